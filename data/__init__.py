@@ -1,0 +1,1 @@
+"""Rows in, shards out: readers, preprocessing and partitions."""

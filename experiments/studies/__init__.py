@@ -1,0 +1,1 @@
+"""Studies, and the runner that they share."""

@@ -1,0 +1,1 @@
+"""Bandwidth, power and CPU frequency for the shortest round."""

@@ -1,0 +1,1 @@
+"""Losses, local solvers, unlearning methods and measures of forgetting."""
