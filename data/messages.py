@@ -1,0 +1,26 @@
+"""Pieces of error messages. Text from a file passes through here, so that it cannot drive a terminal."""
+
+import difflib
+from collections.abc import Sequence
+
+_LONGEST_QUOTE = 60
+_LONGEST_LIST = 10
+
+
+def quote(text: str) -> str:
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "…")
+
+
+def printable(value: object) -> str:
+    """A path or a library's message as it is, or escaped if it holds control characters."""
+    text = str(value)
+    return text if text.isprintable() else repr(text)
+
+
+def suggest(name: str, known: Sequence[str]) -> str:
+    """A sentence that gives the nearest known column, or lists them when none is near."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    if nearest := difflib.get_close_matches(name.casefold(), folded, n=1):
+        return f"Did you mean {quote(folded[nearest[0]])}?"
+    more = ", …" if len(known) > _LONGEST_LIST else ""
+    return f"Choose from {', '.join(map(quote, known[:_LONGEST_LIST]))}{more}."

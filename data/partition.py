@@ -1,0 +1,105 @@
+"""Which rows each user holds.
+
+A partition orders the rows and gives each user a contiguous block of up to twice its size. A random part of the block
+is the user's shard. The rest are its twins: rows drawn just like the shard's that nobody trains on, which a membership
+attack needs as non-members.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from funemu.data.dataset import Dataset, Indices
+from funemu.data.errors import InputError
+from funemu.data.messages import quote, suggest
+
+Partition = Callable[[Dataset, Indices, np.random.Generator], list[Indices]]
+
+
+@dataclass(frozen=True)
+class Holding:
+    shard: Indices
+    twins: Indices
+
+
+def _iid(dataset: Dataset, sizes: Indices, rng: np.random.Generator) -> list[Indices]:
+    rows = len(dataset.train)
+    return _cut(rng.permutation(rows), _block_sizes(sizes, rows))
+
+
+def _by_target(dataset: Dataset, sizes: Indices, rng: np.random.Generator) -> list[Indices]:
+    blocks = _block_sizes(sizes, len(dataset.train))
+    pool = rng.permutation(len(dataset.train))[: blocks.sum()]
+    # A stable sort leaves ties in their random order.
+    return _cut(pool[np.argsort(dataset.train.targets[pool], kind="stable")], blocks)
+
+
+def _by_blog(dataset: Dataset, sizes: Indices, rng: np.random.Generator) -> list[Indices]:
+    if dataset.blogs is None:
+        raise InputError(
+            f'data.partition: "blog" needs BlogFeedback or synthetic data, and {dataset.name} is a table. '
+            'Use "iid" or "target", or set data.user_column.'
+        )
+    places = rng.permutation(int(dataset.blogs.max()) + 1)[dataset.blogs]
+    pool = rng.permutation(len(places))
+    pool = pool[np.argsort(places[pool], kind="stable")]
+    blog_ends = np.cumsum(np.bincount(places))
+    blocks = _block_sizes(sizes, len(pool))
+    # Twins are given up before a blog is shared.
+    for quarters in (4, 3, 2, 1, 0):
+        if spans := _whole_blogs(blog_ends, sizes + (blocks - sizes) * quarters // 4):
+            return [pool[start:end][: 2 * size] for (start, end), size in zip(spans, sizes, strict=True)]
+    return _cut(pool, blocks)
+
+
+PARTITIONS: dict[str, Partition] = {"iid": _iid, "target": _by_target, "blog": _by_blog}
+
+
+def assign_rows(
+    dataset: Dataset, sizes: Mapping[str, int], *, partition: str, rng: np.random.Generator
+) -> dict[str, Holding]:
+    """Disjoint training rows for each user, in the order of `sizes`."""
+    if partition not in PARTITIONS:
+        raise InputError(f"data.partition: {quote(partition)} is unknown. {suggest(partition, list(PARTITIONS))}")
+    _check_sizes(dataset, sizes)
+    blocks = PARTITIONS[partition](dataset, np.array(list(sizes.values()), dtype=np.intp), rng)
+    holdings = {}
+    for (user, size), block in zip(sizes.items(), blocks, strict=True):
+        shuffled = rng.permutation(block)
+        holdings[user] = Holding(shuffled[:size], shuffled[size:])
+    return holdings
+
+
+def _check_sizes(dataset: Dataset, sizes: Mapping[str, int]) -> None:
+    for user, size in sizes.items():
+        if size < 1:
+            raise InputError(f"device.samples: user {quote(user)} would hold {size} rows. Give it 1 or more.")
+    needed, rows = sum(map(int, sizes.values())), len(dataset.train)
+    if needed > rows:
+        fix = f"Set device.samples to {rows // len(sizes)} or less, or use fewer users."
+        if rows < len(sizes):
+            fix = f"Even with device.samples = 1, there are rows for only {rows:,} users."
+        raise InputError(f"{len(sizes):,} users need {needed:,} rows, but {dataset.name} has {rows:,}. {fix}")
+
+
+def _block_sizes(sizes: Indices, rows: int) -> Indices:
+    """Each size plus its twins, which share the spare rows in proportion."""
+    needed = int(sizes.sum())
+    return sizes + sizes * min(rows - needed, needed) // needed
+
+
+def _cut(pool: Indices, blocks: Indices) -> list[Indices]:
+    return np.split(pool, np.cumsum(blocks))[:-1]
+
+
+def _whole_blogs(blog_ends: Indices, least: Indices) -> list[tuple[int, int]] | None:
+    """For each user a span of whole blogs with at least so many rows, or None if the blogs run out."""
+    spans, start = [], 0
+    for rows in least:
+        last = np.searchsorted(blog_ends, start + rows)
+        if last == len(blog_ends):
+            return None
+        spans.append((start, int(blog_ends[last])))
+        start = spans[-1][1]
+    return spans
