@@ -12,8 +12,9 @@ from funemu.data.cells import NumberReader
 from funemu.data.errors import InputError
 from funemu.data.layout import Record
 from funemu.data.messages import printable, quote, suggest
+from funemu.data.names import fold
 from funemu.data.numerals import plain
-from funemu.data.table import Table, fold, open_table
+from funemu.data.table import Table, open_table
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class DeviceTable:
     name: str
     ids: tuple[str, ...]
     columns: dict[str, np.ndarray]  # only those in the file; `samples` holds integers, the rest floats
+    notes: tuple[str, ...] = ()  # what was assumed while reading
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ _COLUMNS = {
     "csi_error": _Column("", lambda x: 0 <= x < 1, "a share of at least 0 and below 1 (10% is 0.1)"),
 }
 _NAMES = ("id", *_COLUMNS)
+_STARTS_AS_NUMBER = re.compile(r"[+-]?\d")
 _WITH_UNIT = re.compile(r"(.*[\d.,]) *([^\W\d_]+|%)", re.DOTALL)
 
 
@@ -65,18 +68,21 @@ def read_devices(path: Path, *, encoding: str | None = None, decimal: str | None
         for (name, column), value in zip(positions.items(), values[-1], strict=True):
             if not _COLUMNS[name].allows(value):
                 raise table.error(row, column, _out_of_range(name, value))
+    table.refuse_total(row, id_column, user, np.array(values))
     columns = {
         name: np.array(column, dtype=np.int64 if name == "samples" else np.float64)
         for name, column in zip(positions, zip(*values, strict=True), strict=True)
     }
-    return DeviceTable(printable(path.name), tuple(first_rows), columns)
+    return DeviceTable(printable(path.name), tuple(first_rows), columns, (*table.notes, *numbers.notes))
 
 
 def _positions(table: Table) -> dict[str, int]:
-    if table.header_row is None:
+    # A row such as u1,-100 dB holds no bare number, and so passes for a header.
+    if table.header_row is None or any(_STARTS_AS_NUMBER.match(plain(name)) for name in table.names[1:]):
         raise InputError(
-            f"{table.where}, row {table.first_row}: a device table needs a header, as its columns cannot be known "
-            "without one. Add a first row such as id,gain_db."
+            f"{table.where}, row {table.header_row or table.first_row}: "
+            "a device table needs a header, as its columns cannot be known without one. "
+            "Add a first row such as id,gain_db."
         )
     where = f"{table.where}, row {table.header_row}"
     positions: dict[str, int] = {}

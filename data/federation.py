@@ -32,7 +32,7 @@ def federate(
     rng: np.random.Generator,
     threshold: float | None = None,
 ) -> Federation:
-    """Share out and preprocess the rows. Nothing is fitted on a leaver's rows, so the other shards bear no trace of them.
+    """Share out and preprocess the rows. Nothing is fitted on the rows of `leavers`.
 
     Where the dataset has owners, they give the rows and `sizes` only the order. With `threshold`, a target becomes 1
     where the dataset's target is above it, and 0 elsewhere.

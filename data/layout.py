@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from funemu.data.errors import InputError
 from funemu.data.messages import printable
+from funemu.data.names import fold
 from funemu.data.numerals import is_number, plain
 
 HEAD_ROWS = 50
@@ -77,14 +78,14 @@ def find_start(head: Sequence[Record], known: Collection[str]) -> tuple[int, boo
 
     `known` holds names that the header is expected to have. A row that could be data is never taken for a title.
     """
-    width = usual_width(head)
+    width = _usual_width(head)
     candidates = []
     for index, (_, cells) in enumerate(head):
         below = head[index + 1].cells if index + 1 < len(head) else []
         filled = [cell for cell in cells if plain(cell)]
+        if len(filled) >= max(width, 2) and any(fold(cell) in known for cell in cells):
+            return index, True
         if _is_header(cells, below):
-            if len(filled) > 1 and any(plain(cell).casefold() in known for cell in cells):
-                return index, True
             candidates.append((index, len(filled)))
         elif len(filled) >= width or all(map(is_number, filled)):
             break
@@ -99,7 +100,7 @@ def find_start(head: Sequence[Record], known: Collection[str]) -> tuple[int, boo
     return titles, False
 
 
-def usual_width(head: Sequence[Record]) -> int:
+def _usual_width(head: Sequence[Record]) -> int:
     """The commonest number of filled cells among rows that hold a number; the larger on a tie."""
     widths = Counter(sum(bool(plain(cell)) for cell in cells) for _, cells in head if any(map(is_number, cells)))
     return max(widths, key=lambda width: (widths[width], width), default=0)

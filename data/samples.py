@@ -11,8 +11,9 @@ from funemu.data.cells import NumberReader
 from funemu.data.dataset import Dataset, Indices, Rows
 from funemu.data.errors import InputError
 from funemu.data.messages import printable, quote, suggest
+from funemu.data.names import fold
 from funemu.data.numerals import is_number, plain
-from funemu.data.table import Table, fold, open_table
+from funemu.data.table import Table, open_table
 
 
 def read_samples(
@@ -84,6 +85,8 @@ def _read(
             if len(owned) > limits.MAX_USERS:
                 raise table.error(row, user, f"there are more users than the limit of {limits.MAX_USERS:,}. Use fewer.")
     rows = Rows(np.frombuffer(features).reshape(len(targets), -1), np.frombuffer(targets))
+    if user is not None:
+        table.refuse_total(row, user, cells[user], rows.features)
     owners = {name: np.array(indices, dtype=np.intp) for name, indices in owned.items()}
     return rows, owners or None, (*table.notes, *numbers.notes)
 

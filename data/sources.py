@@ -55,7 +55,10 @@ def _path(text: str) -> Path:
 
 
 def _named_blogfeedback() -> Dataset:
-    if supplied := os.environ.get(BLOGFEEDBACK_VARIABLE):
+    supplied = os.environ.get(BLOGFEEDBACK_VARIABLE)
+    if supplied == "":
+        raise InputError(f"{BLOGFEEDBACK_VARIABLE} is set but empty. Unset it, or give BlogFeedback's zip or folder.")
+    if supplied is not None:
         try:
             return blogfeedback.read_blogfeedback(_path(supplied))
         except InputError as error:

@@ -1,19 +1,24 @@
 """The one reader behind data tables and device tables: named columns, and rows of text of equal width."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
+from funemu.data.dataset import Floats
 from funemu.data.errors import InputError
 from funemu.data.layout import HEAD_ROWS, Record, find_separator, find_start, records
 from funemu.data.limits import check_shape
 from funemu.data.messages import printable, quote, suggest
-from funemu.data.numerals import INVISIBLE, is_number, plain
+from funemu.data.names import fold, has_control, looks_misdecoded, tidy
+from funemu.data.numerals import is_number, plain
 from funemu.data.text import FALLBACK_ENCODING, read_text_and_encoding
+
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "合计", "合計")
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Table:
     header_row: int | None
     first_row: int
     margin: int  # empty columns on the left
+    encoding_guessed: bool
     notes: tuple[str, ...]
 
     def rows(self) -> Iterator[Record]:
@@ -68,9 +74,21 @@ class Table:
         user = tidy(cell)
         if not user:
             raise self.error(row, column, "the id is empty. Give every row an id.")
-        if not user.isprintable() and any(_is_control(character) for character in user):
+        if self.encoding_guessed and looks_misdecoded(user):
+            problem = f"the id {quote(user)} does not look like {FALLBACK_ENCODING}, and the file is not valid UTF-8."
+            raise self.error(row, column, f"{problem} Save it as UTF-8, or set data.encoding (such as 'cp1251').")
+        if has_control(user):
             raise self.error(row, column, f"the id {quote(user)} holds a control character. Remove it.")
         return user
+
+    def refuse_total(self, row: int, column: int, cell: str, values: Floats) -> None:
+        """Refuse a last row that a spreadsheet added up, which would pass for one more user."""
+        if fold(cell).rstrip(":") not in _TOTALS or len(values) < 2:
+            return
+        with np.errstate(all="ignore"):
+            adds_up = np.isclose(values[:-1].sum(axis=0), values[-1], rtol=1e-3) & (values[-1] != 0)
+        if adds_up.any():
+            raise self.error(row, column, f"the row {quote(tidy(cell))} adds up the rows above it. Remove it.")
 
     def _ragged(self, row: int, cells: list[str]) -> InputError:
         counts = f"the row has {len(cells)} of {len(self.names)} cells"
@@ -85,15 +103,6 @@ class Table:
             f"{self.where}, row {row}, column {len(self.names) + 1}: "
             f"the row has {len(cells)} cells, but the table has {len(self.names)} columns. {fix}"
         )
-
-
-def tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text.translate(INVISIBLE).replace("\u00a0", " ")).strip()
-
-
-def fold(name: str) -> str:
-    """A column name without the differences that do not count: letter case and stray spaces."""
-    return " ".join(tidy(name).casefold().split())
 
 
 def open_table(path: Path, *, encoding: str | None = None, known: Collection[str] = ()) -> Table:
@@ -124,7 +133,8 @@ def open_table(path: Path, *, encoding: str | None = None, known: Collection[str
         width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
         names = tuple(str(number + 1) for number in range(width - margin))
         notes.append(f"there is no header, so row {body[0].row} is data and the columns are numbered from 1.")
-    if encoding is None and used_encoding == FALLBACK_ENCODING:
+    guessed = encoding is None and used_encoding == FALLBACK_ENCODING
+    if guessed:
         notes.append(f"it is not UTF-8, so it was read as {FALLBACK_ENCODING}. Set data.encoding if names look wrong.")
     return Table(
         where=where,
@@ -134,6 +144,7 @@ def open_table(path: Path, *, encoding: str | None = None, known: Collection[str
         header_row=head[titles].row if has_header else None,
         first_row=body[0].row,
         margin=margin,
+        encoding_guessed=guessed,
         notes=tuple(f"{printable(path.name)}: {note}" for note in notes),
     )
 
@@ -148,8 +159,3 @@ def _names(header: Record, margin: int, where: str) -> tuple[str, ...]:
         if (first := seen.setdefault(fold(name), number)) != number:
             raise InputError(f"{place}: the name {quote(name)} repeats that of column {first}. Rename one of them.")
     return names
-
-
-def _is_control(character: str) -> bool:
-    # Persian and Indic names need the two joiners; other format characters can reorder or hide text.
-    return unicodedata.category(character) in ("Cc", "Cf", "Cs") and character not in "\u200c\u200d"
