@@ -17,6 +17,7 @@ HEAD_ROWS = 50
 _SEPARATORS = "\t;|,"
 _DECLARED_SEPARATOR = re.compile(r'\n*"?sep=([^\w\n".+-])"?[,;\t ]*(?=\n|$)', re.IGNORECASE)
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "?", "-"}
+_FORMULA_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _CELLS_TO_JUDGE = 40
 
 
@@ -89,6 +90,11 @@ def find_start(head: Sequence[Record], known: Collection[str]) -> tuple[int, boo
             candidates.append((index, len(filled)))
         elif len(filled) >= width or all(map(is_number, filled)):
             break
+    fitting = [index for index, count in candidates if count == width > 1]
+    if fitting:
+        # Of two rows of text as wide as the data, the upper is a title only if a blank line sets it apart.
+        attached = (index for index in fitting if index + 1 < len(head) and head[index + 1].row == head[index].row + 1)
+        return next(attached, fitting[0]), True
     for least in (max(width, 2), 2):
         for index, count in candidates:
             if count >= least:
@@ -107,7 +113,7 @@ def _usual_width(head: Sequence[Record]) -> int:
 
 
 def _is_header(cells: list[str], below: list[str]) -> bool:
-    if all(plain(cell).casefold() in _MISSING for cell in cells):
+    if all(plain(cell).casefold() in _MISSING for cell in cells) or any(map(_FORMULA_ERROR.fullmatch, cells)):
         return False
     numbers = [plain(cell) for cell in cells if is_number(cell)]
     if not numbers:

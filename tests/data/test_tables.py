@@ -74,6 +74,11 @@ def test_no_header_keeps_the_first_row_and_says_so(load, title):
     assert "no header" in dataset.notes[-1]
 
 
+@pytest.mark.parametrize("title", ["Survey, wave two, north\n", "Survey, north\n\n"])
+def test_a_title_with_commas_needs_no_known_name(load, title):
+    assert load(title + "a,y\n1,2\n").train.features.tolist() == [[1]]
+
+
 def test_assumptions_are_noted(load):
     notes = load("Survey\né;y\n0,5;1.500\n".encode("cp1252")).notes
     assert "row 1 was skipped as a title: 'Survey'" in notes[0]
@@ -135,6 +140,8 @@ def test_a_later_row_settles_an_ambiguous_number(load):
         ("1,2\n4,5,6\n7,8,9\n", {}, "row 1, column '3'"),
         ("5\n4,5\n7,8\n", {}, "row 1, column '2'"),
         ("nan,inf\n1,2\n", {}, "row 1, column '1'"),
+        ("x,#DIV/0!\n1,2\n", {}, "row 1, column '1'"),
+        ("#DIV/0!\n1,2\n3,4\n", {}, "row 1, column '2'"),
         ("a,y\nlow,high\n1,2\n", {}, "row 2, column 'a'"),
         ("1,2\na,y\n3,4\n", {}, "row 2, column '1'"),
     ],
