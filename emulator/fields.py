@@ -1,0 +1,90 @@
+"""The kinds of value that a scenario key can hold."""
+
+import unicodedata
+from collections.abc import Collection
+from difflib import get_close_matches
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
+
+from funemu.data.units import SI_UNITS, parse_quantity
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    nearest = get_close_matches(word, known, n=1, cutoff=0.5)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(known)}."
+
+
+def plain_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_").replace(" ", "_")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_case(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        folded = {plain_key(str(key)): value for key, value in given.items()}
+        if len(folded) < len(given):
+            raise ValueError("a key is given twice, in different spellings")
+        return folded
+
+
+def key(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"needs a number, not {str(value).lower()}")
+    return value.replace("−", "-") if isinstance(value, str) else value
+
+
+def _text(value: Any) -> Any:
+    if isinstance(value, int) and not isinstance(value, bool):
+        return str(value)
+    return unicodedata.normalize("NFC", value).strip() if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def one_of(names: Collection[str]) -> BeforeValidator:
+    """A name from a table, looked up when the scenario is read, so that entries added from outside count."""
+
+    def check(value: Any) -> str:
+        spelled = {plain_key(name): name for name in names}
+        if not isinstance(value, str) or plain_key(value) not in spelled:
+            raise ValueError(f"{value!r} is unknown. {suggestion(str(value), names)}")
+        return spelled[plain_key(value)]
+
+    return BeforeValidator(check)
+
+
+def parsed(kind: str, *words: str) -> BeforeValidator:
+    """A quantity of this kind, or one of the words."""
+    return BeforeValidator(lambda value: value if value in words else parse_quantity(value, kind))
+
+
+def written(kind: str) -> PlainSerializer:
+    """With its unit, so that it reads back as the same number."""
+    return PlainSerializer(lambda value: value if isinstance(value, str) else f"{value!r} {SI_UNITS[kind]}")
+
+
+Listed = BeforeValidator(_listed)
+Real = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Text = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
+
+# The ranges are far wider than any real system, and keep every product of them within floating point.
+Bandwidth = Annotated[float, Field(ge=1e-3, le=1e15), parsed("bandwidth"), written("bandwidth")]
+Frequency = Annotated[float, Field(ge=1e-3, le=1e15), parsed("frequency"), written("frequency")]
+Power = Annotated[float, Field(ge=1e-15, le=1e6), parsed("power"), written("power")]
+NoiseDensity = Annotated[float, Field(ge=1e-30, le=1), parsed("noise_density"), written("noise_density")]
+Energy = Annotated[float, Field(ge=0, le=1e30), parsed("energy"), written("energy")]
+Length = Annotated[float, Field(gt=0, le=1e8), parsed("length"), written("length")]
+Time = Annotated[float, Field(ge=0, le=1e9), parsed("time"), written("time")]

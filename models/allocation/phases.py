@@ -1,0 +1,98 @@
+"""The allocation for the real protocol: two phases a round, each with its own b, p and f, on one energy budget.
+
+The phases meet only in how each device splits its energy. The search below finds that split, and each phase is then
+solved exactly, so the answer is feasible whatever the search's precision.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from funemu.models.allocation import fast, kernel
+from funemu.models.network import Allocation, Array, Network
+
+Passes = tuple[float, float]
+Pair = tuple[Allocation, Allocation]
+
+
+def round_s(network: Network, passes: Passes, pair: Pair) -> float:
+    return sum(allocation.duration_s(network, count) for allocation, count in zip(pair, passes, strict=True))
+
+
+def round_bound_s(network: Network, passes: Passes, rounds: float) -> float:
+    """A lower bound on a round: each phase may spend all but the other's upload floor."""
+    relaxed = replace(network, energy_budget_j=network.energy_budget_j - rounds * network.upload_floor_j)
+    return sum(fast.least_delay(relaxed, np.array([rounds], float), np.array([n], float))[1] for n in passes) / rounds
+
+
+def allocate_phases(network: Network, passes: Passes, rounds: float, equal: bool = False) -> Pair | None:
+    """The shortest round whose two phases take these passes, with the budgets spread over `rounds`."""
+    budget, floor = network.energy_budget_j / rounds, network.upload_floor_j
+    if np.any(budget <= 2 * floor):
+        return None
+
+    def solve(first: Array, second: Array) -> Pair:
+        one = fast.allocate(replace(network, energy_budget_j=first), passes[0], 1, equal)
+        two = fast.allocate(replace(network, energy_budget_j=second), passes[1], 1, equal)
+        assert one and two  # both energies are above the floor
+        return one, two
+
+    greedy = solve(budget - floor, budget - floor)
+    wanted = [allocation.energy_j(network, count) for allocation, count in zip(greedy, passes, strict=True)]
+    if np.all(wanted[0] + wanted[1] <= budget):
+        return greedy
+    share = (wanted[0] - floor) / (wanted[0] + wanted[1] - 2 * floor)
+    first = floor + share * (budget - 2 * floor)
+    candidates = [solve(first, budget - first)]
+    times = np.array([a.duration_s(network, count) for a, count in zip(candidates[0], passes, strict=True)])
+    first = _best_split(replace(network, energy_budget_j=budget), passes, times, equal)
+    if np.all((first > floor) & (budget - first > floor)):
+        candidates.append(solve(first, budget - first))
+    return min(candidates, key=lambda pair: round_s(network, passes, pair))
+
+
+def _best_split(network: Network, passes: Passes, start: Array, equal: bool) -> Array:
+    """The first phase's energies, by searching the ratio of the phases' lengths, their sum, and the bands' prices."""
+    rows, counts = fast.device_rows(network), np.array(passes, float)
+    # With equal bands each device is a cell of its own; otherwise all share one.
+    cells = [rows[k : k + 1] for k in range(len(rows))] if equal else [rows]
+    band = fast.band(network) / len(cells)
+
+    def balance(cell: Array, times: Array) -> tuple[Array, float]:
+        """The split at which both phases need the same band, and the room that is then left."""
+
+        def split(log_odds: float) -> tuple[Array, Array]:
+            return kernel.split_energy(cell, network.capacitance, counts, times, 1 / (1 + math.exp(-log_odds)))
+
+        first, totals = split(0.0)
+        if not np.all(np.isfinite(totals)):
+            return first, -1.0
+        end = math.copysign(20.0, totals[0] - totals[1])
+        first, totals = split(_root_or_end(lambda odds: float(np.diff(np.log(split(odds)[1]))[0]), end))
+        return first, band / totals.max() - 1
+
+    def shortest(log_ratio: float) -> Array:
+        shape = start * [math.exp(log_ratio), 1]
+        shape *= start.sum() / shape.sum()
+
+        def room(scale: float) -> float:
+            return min(balance(cell, scale * shape)[1] for cell in cells)
+
+        low, high = 0.9, 1.1
+        while room(high) < 0:
+            low, high = high, 2 * high
+        while room(low) >= 0:
+            low, high = low / 2, low
+        return shape * brentq(room, low, high, rtol=1e-6) * (1 + 2e-6)
+
+    best = minimize_scalar(lambda r: shortest(r).sum(), bounds=(-3, 3), method="bounded", options={"xatol": 1e-3})
+    times = shortest(best.x)
+    return np.concatenate([balance(cell, times)[0] for cell in cells])
+
+
+def _root_or_end(function: Callable[[float], float], end: float) -> float:
+    """A monotone function's root between 0 and `end`, or `end` if it has none there."""
+    return brentq(function, 0.0, end, xtol=1e-4) if function(0.0) * function(end) < 0 else end

@@ -1,0 +1,93 @@
+"""Ridge regression, F_k(w) = ½·mean((xᵀw − y)²) + (ridge/2)‖w‖², in PyTorch.
+
+Each user keeps its Hessian as ridge·I + VᵀΛV, with at most as many rows in V as it has samples. A gradient and any
+number of local steps then cost two matrix-vector products each, and equal the step-by-step result.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from funemu.models.learning.folding import folded_step
+from funemu.models.learning.model import ModelOptions, Optimum, Rows, shares
+from funemu.models.network import Array
+
+
+class RidgeLoss:
+    def __init__(self, rows: Rows, ridge: float) -> None:
+        # Copies, here and below, have torch's alignment, on which the last bits of a product may depend.
+        x, y = torch.tensor(rows.features), torch.tensor(rows.targets)
+        self.samples, self.ridge = len(y), ridge
+        self.moment = x.T @ y / len(y)
+        if len(y) >= x.shape[1]:
+            values, vectors = torch.linalg.eigh(x.T @ x / len(y))
+            self.spectrum, self.basis = values.clamp(min=0), vectors.T.contiguous()
+        else:
+            _, singular, basis = torch.linalg.svd(x, full_matrices=False)
+            self.spectrum, self.basis = singular**2 / len(y), basis.contiguous()
+        self._folds: dict[tuple[float, int], tuple[float, torch.Tensor]] = {}
+
+    def _apply(self, vector: Array, outside: float, inside: torch.Tensor) -> torch.Tensor:
+        """(outside·I + Vᵀ·diag(inside)·V)·vector."""
+        v = torch.tensor(vector)
+        return torch.addmv(v, self.basis.T, torch.mv(self.basis, v).mul_(inside), beta=outside)
+
+    def gradient(self, weights: Array) -> Array:
+        return self._apply(weights, self.ridge, self.spectrum).sub_(self.moment).numpy()
+
+    def solve(self, weights: Array, direction: Array, step_size: float, steps: int) -> Array:
+        if (step_size, steps) not in self._folds:
+            outside = -float(folded_step(self.ridge, step_size, steps))
+            inside = -folded_step(self.spectrum.numpy() + self.ridge, step_size, steps) - outside
+            self._folds[step_size, steps] = outside, torch.tensor(inside)
+        return self._apply(direction, *self._folds[step_size, steps]).numpy()
+
+    def local_accuracy(self, direction: Array, update: Array) -> float:
+        """(G_k(h) − G_k*)/(G_k(0) − G_k*) for an update h. It needs a positive ridge."""
+        inverse = 1 / self.ridge, 1 / (self.spectrum + self.ridge) - 1 / self.ridge
+        residual = self._apply(update, self.ridge, self.spectrum).numpy() + direction
+        left, whole = (vector @ self._apply(vector, *inverse).numpy() for vector in (residual, direction))
+        return float(left / whole)
+
+
+class Ridge:
+    convex = linear = True
+
+    def __init__(self, options: ModelOptions) -> None:
+        self.start, self._ridge = np.zeros(options.features), options.ridge
+
+    def local(self, rows: Rows) -> RidgeLoss:
+        return RidgeLoss(rows, self._ridge)
+
+    def curvature(self, losses: Sequence[RidgeLoss]) -> tuple[float, float]:
+        largest = max(float(loss.spectrum.max()) for loss in losses)
+        smallest = min(float(loss.spectrum.min()) if loss.samples >= len(self.start) else 0.0 for loss in losses)
+        return largest + self._ridge, smallest + self._ridge
+
+    def optimum(self, losses: Sequence[RidgeLoss]) -> Optimum:
+        hessian = self._ridge * torch.eye(len(self.start), dtype=torch.float64)
+        moment = torch.zeros(len(self.start), dtype=torch.float64)
+        for share, loss in zip(shares(losses).tolist(), losses, strict=True):
+            hessian.addmm_(loss.basis.T * loss.spectrum, loss.basis, alpha=share)
+            moment.add_(loss.moment, alpha=share)
+        values, vectors = torch.linalg.eigh(hessian)
+        inverse = torch.where(values > 1e-12 * values[-1], 1 / values, 0.0)
+        best, matrix = (vectors @ (inverse * (vectors.T @ moment))).numpy(), hessian.numpy()
+
+        def excess(weights: Array) -> float:
+            # Taken from the distance, as F(w) − F* would cancel to noise near the optimum.
+            return max(0.0, float((weights - best) @ matrix @ (weights - best)) / 2)
+
+        return Optimum(best, excess, excess(self.start), max(0.0, float(values[0])))
+
+    def predict(self, weights: Array, features: Array) -> Array:
+        return features @ weights
+
+    def row_losses(self, weights: Array, rows: Rows) -> Array:
+        return (rows.features @ weights - rows.targets) ** 2 / 2
+
+    def squared_error(self, rows: Rows) -> Callable[[Array], float]:
+        x, y = rows.features, rows.targets
+        gram, moment, power = x.T @ x / len(y), x.T @ y / len(y), y @ y / len(y)
+        return lambda weights: max(0.0, float(weights @ gram @ weights - 2 * moment @ weights + power))
