@@ -26,27 +26,27 @@ def band(network: Network) -> float:
 
 def least_delay(network: Network, rounds: Array, passes: Array, equal: bool = False) -> tuple[int, float]:
     """The index of the best (rounds, passes) pair and its delay, or (−1, ∞) if none is feasible."""
-    return kernel.scan(device_rows(network), network.capacitance, band(network), equal, passes, rounds)
+    best, time = kernel.scan(device_rows(network), network.capacitance, band(network), equal, passes, rounds)
+    return best, float(rounds[best]) * time if best >= 0 else math.inf
 
 
 def scan(network: Network, rounds: Array, passes: Array, equal: bool = False) -> tuple[int, float, Allocation] | None:
     """As `printed.scan`. Every device ends its round at the same time, with its rate constraint tight."""
-    best, delay = least_delay(network, rounds, passes, equal)
+    rows = device_rows(network)
+    best, time = kernel.scan(rows, network.capacitance, band(network), equal, passes, rounds)
     if best < 0:
         return None
-    # Dividing by J may round the time to just below the feasible one.
-    time = delay / rounds[best] * (1 + 1e-15)
-    needs, compute_s = kernel.settings(device_rows(network), network.capacitance, passes[best], rounds[best], time)
+    needs, compute_s, upload_s = kernel.settings(rows, network.capacitance, passes[best], rounds[best], time)
     if equal:
         needs = np.full(len(needs), band(network) / len(needs))
-    power = network.upload_floor_j * needs * np.expm1(1 / (needs * (time - compute_s)))
+    power = network.upload_floor_j * needs * np.expm1(1 / (needs * upload_s))
     frequency = passes[best] * network.cycles_per_pass / compute_s if passes[best] else network.max_frequency_hz
     allocation = Allocation(
         bandwidth_hz=needs * (network.bandwidth_hz / band(network)),
         power_w=np.minimum(power, network.max_power_w),
         frequency_hz=np.minimum(frequency, network.max_frequency_hz),
     )
-    return best, delay, allocation
+    return best, float(rounds[best]) * time, allocation
 
 
 def allocate(network: Network, passes: float, rounds: float, equal: bool = False) -> Allocation | None:

@@ -1,4 +1,4 @@
-"""The compiled core of the fast allocator. docs/performance.md derives it.
+"""The compiled core of the fast allocator. docs/solver.md derives it.
 
 A device is a row (cycles of one pass, floor, p_max, f_max, budget), where the floor is the least energy of an
 upload. Bandwidth is counted in units of s·ln 2: a device that sends for t seconds at x nats/s/Hz needs 1/(x·t), and
@@ -44,14 +44,14 @@ def _marginal(x: float, ratio: float) -> float:
 @_compiled
 def _need(
     device: Array, capacitance: float, passes: float, energy: float, time: float
-) -> tuple[float, float, float]:
-    """Algorithms 2 and 3 in one: the least bandwidth, its slope in `time`, and the compute time."""
+) -> tuple[float, float, float, float]:
+    """Algorithms 2 and 3 in one: the least bandwidth, its slope in `time`, the compute time and the upload time."""
     cycles, floor, power = passes * device[CYCLES], device[FLOOR], device[POWER]
     fastest = cycles / device[FREQUENCY]
     spare = energy - capacitance * cycles * device[FREQUENCY] ** 2  # what is left for the upload at f_max
     heat = capacitance * cycles**3  # computing for w seconds costs heat/w²
     if energy <= floor or power * (time - fastest) <= floor:
-        return math.inf, 0.0, 0.0
+        return math.inf, 0.0, 0.0, 0.0
 
     # The compute time at which the budget just allows p_max. Newton rises to it, as the function is concave.
     w, spent, yielded = fastest, min(power * (time - fastest), spare), 0.0
@@ -65,10 +65,12 @@ def _need(
             w += step
             if step < 1e-14 * w:
                 break
-        spent, at_full_power = min(power * (time - w), energy - heat / (w * w)), True
+        # The two are equal, but either difference may cancel: take the one between the smaller numbers.
+        spent = power * (time - w) if power * time < energy else energy - heat / (w * w)
+        at_full_power = True
         yielded = 1 / (1 + power * w**3 / (2 * heat))
     if spent <= floor:
-        return math.inf, 0.0, 0.0
+        return math.inf, 0.0, 0.0, 0.0
     x = _efficiency(spent / floor)
 
     # Computing faster and sending longer at less power may need less band. The slope of x·t in w decides.
@@ -85,21 +87,25 @@ def _need(
                 low = w
             curvature = (1 + x * spent / floor) * x / marginal - 1
             guess = w - error / (3 * marginal * w * w * floor + 2 * heat * (curvature + 1))
-            if abs(guess - w) < 1e-8 * w or high - low < 1e-8 * w:
+            # The upload may be a sliver of the round, so the shorter of the two times sets the precision.
+            if min(abs(guess - w), high - low) < max(1e-8 * min(w, time - w), 1e-15 * w):
                 break
             if guess <= low and fastest_untried and low == fastest:
                 guess, fastest_untried = fastest, False
             elif not low < guess < high:
                 guess = (low + high) / 2
+            if energy - heat / (guess * guess) <= floor:  # only by rounding
+                low = guess
+                continue
             w, spent = guess, energy - heat / (guess * guess)
             x = _efficiency(spent / floor)
 
-    t = time - w
+    t = spent / power if at_full_power else max(time - w, spent / power)
     band = 1 / (x * t)
     growth = x  # of x·t with `time`, by the envelope theorem
     if at_full_power:
         growth = yielded * x * (1 + t * power / (floor * _marginal(x, spent / floor)))
-    return band, -band * band * growth, w
+    return band, -band * band * growth, w, t
 
 
 @_compiled
@@ -109,7 +115,7 @@ def _demand(
     """The band that all devices need for a round of this length, and its slope. It gives up past `enough`."""
     total, slope, count = 0.0, 0.0, len(devices)
     for k in range(count):
-        band, change, _ = _need(devices[k], capacitance, passes, devices[k, BUDGET] / rounds, time)
+        band, change, _, _ = _need(devices[k], capacitance, passes, devices[k, BUDGET] / rounds, time)
         if not equal:
             total, slope = total + band, slope + change
         elif band * count > total:
@@ -140,7 +146,7 @@ def _shortest(
 ) -> float:
     """Algorithm 4 for one round, by Newton on 1/demand, which is concave. The answer is on the feasible side."""
     time = low if high == math.inf else high
-    for _ in range(2000):
+    for step in range(2000):
         total, slope = _demand(devices, capacitance, equal, passes, rounds, time, math.inf)
         if total <= band:
             high = time
@@ -150,15 +156,17 @@ def _shortest(
             break
         # Overshooting a little closes the bracket from the other side.
         guess = time - total / slope * (total / band - 1) + (0.3 if total > band else -0.3) * _TOLERANCE * time
-        if not low < guess < high:
+        if step > 40 or not low < guess < high:  # Newton crawls where rounding has spoilt the slope
             guess = min(2 * low, low + (high - low) / 4)
         time = guess
     return high
 
 
 @_compiled
-def scan(devices: Array, capacitance: float, band: float, equal: bool, passes: Array, rounds: Array) -> tuple[int, float]:
-    """Algorithm 5: the best candidate's index and its delay, or (−1, ∞).
+def scan(
+    devices: Array, capacitance: float, band: float, equal: bool, passes: Array, rounds: Array
+) -> tuple[int, float]:
+    """Algorithm 5: the best candidate's index and the length of its round, or (−1, ∞).
 
     A candidate is solved only if it can beat the best so far: first by a cheap bound, then by one test of the band.
     """
@@ -176,7 +184,7 @@ def scan(devices: Array, capacitance: float, band: float, equal: bool, passes: A
     for m in range(len(rounds)):
         if bounds[m] * rounds[m] < bounds[first] * rounds[first]:
             first = m
-    best, delay, stride = -1, math.inf, 4096
+    best, round_s, delay, stride = -1, math.inf, math.inf, 4096
     while stride:  # coarse to fine, so that few candidates improve on the best
         for m in range(first % stride, len(rounds), stride):
             low, high = bounds[m], delay / rounds[m]
@@ -185,17 +193,19 @@ def scan(devices: Array, capacitance: float, band: float, equal: bool, passes: A
                 continue
             if best >= 0 and _demand(devices, capacitance, equal, passes[m], rounds[m], high, band)[0] > band:
                 continue
-            best, delay = m, rounds[m] * _shortest(devices, capacitance, band, equal, passes[m], rounds[m], low, high)
+            time = _shortest(devices, capacitance, band, equal, passes[m], rounds[m], low, high)
+            if time < math.inf:
+                best, round_s, delay = m, time, rounds[m] * time
         stride //= 4
-    return best, delay
+    return best, round_s
 
 
 @_compiled
 def settings(devices: Array, capacitance: float, passes: float, rounds: float, time: float) -> Array:
-    """Each device's least bandwidth and compute time for a round of this length, as two rows."""
-    out = np.empty((2, len(devices)))
+    """Each device's least bandwidth, compute time and upload time for a round of this length, as three rows."""
+    out = np.empty((3, len(devices)))
     for k in range(len(devices)):
-        out[0, k], _, out[1, k] = _need(devices[k], capacitance, passes, devices[k, BUDGET] / rounds, time)
+        out[0, k], _, out[1, k], out[2, k] = _need(devices[k], capacitance, passes, devices[k, BUDGET] / rounds, time)
     return out
 
 

@@ -1,7 +1,7 @@
 """The allocation for the real protocol: two phases a round, each with its own b, p and f, on one energy budget.
 
 The phases meet only in how each device splits its energy. The search below finds that split, and each phase is then
-solved exactly, so the answer is feasible whatever the search's precision.
+solved exactly, so the answer is feasible whatever the search's precision. See docs/solver.md.
 """
 
 import math
@@ -16,6 +16,10 @@ from funemu.models.network import Allocation, Array, Network
 
 Passes = tuple[float, float]
 Pair = tuple[Allocation, Allocation]
+
+
+class _UnresolvedError(Exception):
+    """The energy to be split is lost in rounding."""
 
 
 def round_s(network: Network, passes: Passes, pair: Pair) -> float:
@@ -34,24 +38,30 @@ def allocate_phases(network: Network, passes: Passes, rounds: float, equal: bool
     if np.any(budget <= 2 * floor):
         return None
 
-    def solve(first: Array, second: Array) -> Pair:
+    def solve(first: Array, second: Array) -> Pair | None:
         one = fast.allocate(replace(network, energy_budget_j=first), passes[0], 1, equal)
         two = fast.allocate(replace(network, energy_budget_j=second), passes[1], 1, equal)
-        assert one and two  # both energies are above the floor
-        return one, two
+        return (one, two) if one and two else None
 
     greedy = solve(budget - floor, budget - floor)
+    if greedy is None:
+        return None
     wanted = [allocation.energy_j(network, count) for allocation, count in zip(greedy, passes, strict=True)]
     if np.all(wanted[0] + wanted[1] <= budget):
         return greedy
-    share = (wanted[0] - floor) / (wanted[0] + wanted[1] - 2 * floor)
-    first = floor + share * (budget - 2 * floor)
-    candidates = [solve(first, budget - first)]
-    times = np.array([a.duration_s(network, count) for a, count in zip(candidates[0], passes, strict=True)])
-    first = _best_split(replace(network, energy_budget_j=budget), passes, times, equal)
-    if np.all((first > floor) & (budget - first > floor)):
-        candidates.append(solve(first, budget - first))
-    return min(candidates, key=lambda pair: round_s(network, passes, pair))
+    # Rounding must not leave either phase at its floor.
+    excess, spare = np.maximum(np.array(wanted) - floor, 1e-15 * floor), budget - 2 * floor
+    pair = solve(*(floor + spare * excess / excess.sum(0))) or solve(budget / 2, budget / 2)
+    if pair is None:
+        return None
+    times = np.array([a.duration_s(network, count) for a, count in zip(pair, passes, strict=True)])
+    if times.sum() <= round_s(network, passes, greedy) * (1 + 1e-5):  # no split beats the greedy pair
+        return pair
+    try:
+        first = _best_split(replace(network, energy_budget_j=budget), passes, times, equal)
+    except _UnresolvedError:
+        return pair
+    return min(pair, solve(first, budget - first) or pair, key=lambda found: round_s(network, passes, found))
 
 
 def _best_split(network: Network, passes: Passes, start: Array, equal: bool) -> Array:
@@ -71,7 +81,7 @@ def _best_split(network: Network, passes: Passes, start: Array, equal: bool) -> 
         if not np.all(np.isfinite(totals)):
             return first, -1.0
         end = math.copysign(20.0, totals[0] - totals[1])
-        first, totals = split(_root_or_end(lambda odds: float(np.diff(np.log(split(odds)[1]))[0]), end))
+        first, totals = split(_root_or_end(lambda odds: _imbalance(split(odds)[1]), end))
         return first, band / totals.max() - 1
 
     def shortest(log_ratio: float) -> Array:
@@ -83,6 +93,8 @@ def _best_split(network: Network, passes: Passes, start: Array, equal: bool) -> 
 
         low, high = 0.9, 1.1
         while room(high) < 0:
+            if high > 1e3:  # the start is feasible, and no shape is more than e³ from it
+                raise _UnresolvedError
             low, high = high, 2 * high
         while room(low) >= 0:
             low, high = low / 2, low
@@ -91,6 +103,12 @@ def _best_split(network: Network, passes: Passes, start: Array, equal: bool) -> 
     best = minimize_scalar(lambda r: shortest(r).sum(), bounds=(-3, 3), method="bounded", options={"xatol": 1e-3})
     times = shortest(best.x)
     return np.concatenate([balance(cell, times)[0] for cell in cells])
+
+
+def _imbalance(totals: Array) -> float:
+    if not np.all(np.isfinite(totals)):
+        raise _UnresolvedError
+    return math.log(totals[1] / totals[0])
 
 
 def _root_or_end(function: Callable[[float], float], end: float) -> float:

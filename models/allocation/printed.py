@@ -1,7 +1,7 @@
 """Algorithms 2 to 5 of "Federated Unlearning Over Wireless Networks", in plain Python: the reference solver.
 
 Two departures make them safe. Algorithm 3 says so when even B is too little, where the paper returns B. Algorithm 4
-doubles T_max until it is feasible, as the paper gives none. Tolerances are relative.
+doubles T_max until it is feasible, as the paper gives none. Tolerances are relative. See docs/solver.md.
 """
 
 import math
@@ -77,6 +77,8 @@ def least_delay(users: Sequence[User], rounds: float, bandwidth: float, equal: b
         return math.inf
     low, high = 0.0, T_MAX_S
     while not fits(high):
+        if high > 1e300:  # a budget within rounding of its floor
+            return math.inf
         low, high = high, 2 * high
     while high - low > tolerance * high:
         delay = (low + high) / 2
@@ -116,5 +118,6 @@ def scan(
         b = band / len(network.ids) if equal else least_bandwidth(user, count, delay, band, tolerance)
         t = feasible_upload_time(user, count, delay, b, tolerance)
         assert t is not None
-        rows.append((b, b / user.gain * math.expm1(user.bits * LN2 / (t * b)), user.cycles / (delay / count - t)))
+        f = user.cycles / (delay / count - t) if user.cycles else user.max_frequency
+        rows.append((b, b / user.gain * math.expm1(user.bits * LN2 / (t * b)), f))
     return best, delay, Allocation(*np.array(rows).T)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from funemu.models.laws import Constants, Law
 from funemu.models.network import Allocation, Array, Network
 
 ETA_GRID = np.linspace(1e-3, 0.99, 100)
-_FINE_GRID = 1 / (1 + np.exp(-np.linspace(*np.log(ETA_GRID[[0, -1]] / (1 - ETA_GRID[[0, -1]])), 2049)))
+_LOG_ODDS = np.log(ETA_GRID / (1 - ETA_GRID))
+_FINE_GRID = 1 / (1 + np.exp(-np.linspace(_LOG_ODDS[0], _LOG_ODDS[-1], 2049)))
 _SLACK = 1 + 1e-9
 
 
@@ -40,7 +41,7 @@ SCHEMES = {
 
 SOLVERS: dict[str, Callable[[Network, Array, Array, bool], tuple[int, float, Allocation] | None]] = {
     "fast": fast.scan,
-    "printed": lambda *problem: printed.scan(*problem, tolerance=1e-8),
+    "printed": partial(printed.scan, tolerance=1e-8),
 }
 
 
@@ -86,7 +87,7 @@ def optimise(network: Network, scheme: Scheme, options: Candidates, solver: str)
 
 
 def allocate(network: Network, scheme: Scheme, passes: float, rounds: float) -> Allocation | None:
-    """The scheme's allocation for one kind of round. One from outside is checked against the radio's and CPU's limits."""
+    """The scheme's allocation for one kind of round. One from outside is checked against the limits on b, p and f."""
     if scheme.allocate is None:
         return fast.allocate(network, passes, rounds, scheme.equal_bandwidth)
     given = scheme.allocate(network, passes, rounds)
@@ -114,7 +115,7 @@ def require_energy(network: Network, uploads: float) -> None:
     need = uploads * network.upload_floor_j
     short = np.count_nonzero(need >= network.energy_budget_j)
     if short:
-        k = int(np.argmax(need / network.energy_budget_j))
+        k = int(np.argmin(network.energy_budget_j / need))
         others = f" {short - 1} more of the {len(need)} devices fall short too." if short > 1 else ""
         raise InfeasibleError(
             f"No feasible allocation: device {network.ids[k]!r} has an energy budget of "
@@ -131,9 +132,16 @@ def lower_bound_s(network: Network, law: Law, constants: Constants, eta: float |
     return fast.least_delay(network, *_relaxed_cells(law, constants, eta))[1] / _SLACK
 
 
+def _fine_edges(law: Law, constants: Constants) -> Array:
+    """The fine grid and the η of least J, which lies between its points when ξ > γ/(Lβ)."""
+    m = int(np.argmax(law.rate(constants, _FINE_GRID)))
+    nearby = np.linspace(_FINE_GRID[max(m - 1, 0)], _FINE_GRID[min(m + 1, len(_FINE_GRID) - 1)], 4097)
+    return np.union1d(_FINE_GRID, nearby[np.argmax(law.rate(constants, nearby))])
+
+
 @lru_cache(maxsize=16)
 def _relaxed_cells(law: Law, constants: Constants, eta: float | None) -> tuple[Array, Array]:
-    edges = _FINE_GRID if eta is None else np.array([eta, eta])
+    edges = _fine_edges(law, constants) if eta is None else np.array([eta, eta])
     at_edges = law.rounds(constants, edges)
     rounds = np.minimum(at_edges[:-1], at_edges[1:])
     usable = np.isfinite(rounds)
