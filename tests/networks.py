@@ -18,7 +18,9 @@ def network(gain_db, *, bandwidth=20e6, bits=28100.0, **columns):
         "max_frequency_hz": 2.5e9,
         "energy_budget_j": 80.0,
     }
-    arrays = {name: np.broadcast_to(np.array(value, float), count).copy() for name, value in (defaults | columns).items()}
+    arrays = {
+        name: np.broadcast_to(np.array(value, float), count).copy() for name, value in (defaults | columns).items()
+    }
     return Network(
         ids=tuple(f"d{k}" for k in range(count)),
         bandwidth_hz=bandwidth,
