@@ -18,7 +18,7 @@ def printable(value: object) -> str:
 
 
 def suggest(name: str, known: Sequence[str]) -> str:
-    """A sentence that gives the nearest known column, or lists them when none is near."""
+    """A sentence that gives the nearest known name, or lists them when none is near."""
     folded = {candidate.casefold(): candidate for candidate in known}
     if nearest := difflib.get_close_matches(name.casefold(), folded, n=1):
         return f"Did you mean {quote(folded[nearest[0]])}?"

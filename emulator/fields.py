@@ -2,17 +2,12 @@
 
 import unicodedata
 from collections.abc import Collection
-from difflib import get_close_matches
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
 
+from funemu.data.messages import suggest
 from funemu.data.units import SI_UNITS, parse_quantity
-
-
-def suggestion(word: str, known: Collection[str]) -> str:
-    nearest = get_close_matches(word, known, n=1, cutoff=0.5)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(known)}."
 
 
 def plain_key(key: str) -> str:
@@ -59,7 +54,7 @@ def one_of(names: Collection[str]) -> BeforeValidator:
     def check(value: Any) -> str:
         spelled = {plain_key(name): name for name in names}
         if not isinstance(value, str) or plain_key(value) not in spelled:
-            raise ValueError(f"{value!r} is unknown. {suggestion(str(value), names)}")
+            raise ValueError(f"{value!r} is unknown. {suggest(str(value), list(names))}")
         return spelled[plain_key(value)]
 
     return BeforeValidator(check)

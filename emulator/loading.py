@@ -10,8 +10,9 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from funemu.data.errors import InputError
+from funemu.data.messages import suggest
 from funemu.data.text import read_text
-from funemu.emulator.fields import Section, plain_key, suggestion
+from funemu.emulator.fields import Section, plain_key
 from funemu.emulator.scenario import Scenario
 
 _PATH_KEYS = {"data.source": ("synthetic", "blogfeedback"), "data.test": (), "network.devices": ()}
@@ -147,11 +148,14 @@ def _explain(problem: Mapping[str, Any]) -> tuple[str, str]:
             key = f"{key}.{next(iter(given))}"
         names = [name for name, _ in known_keys()]
         misplaced = [name for name in names if name.endswith(f".{key.rpartition('.')[2]}")]
-        return key, f"unknown key. {suggestion(key, misplaced or names)}"
+        return key, f"unknown key. {suggest(misplaced[0] if len(misplaced) == 1 else key, names)}"
     if problem["type"] == "value_error":
         return key, str(problem["ctx"]["error"])
     if problem["type"] == "missing":
         return key, "is required."
     if problem["type"] == "model_type":
         return key, f"needs a table of keys, not {given!r}."
-    return key, f"{problem['msg'].replace('Input ', '').replace('Tuple ', '').replace(' after validation, not 0', '')}, not {given!r}."
+    return (
+        key,
+        f"{problem['msg'].replace('Input ', '').replace('Tuple ', '').replace(' after validation, not 0', '')}, not {given!r}.",
+    )

@@ -39,7 +39,9 @@ class NetworkKeys(Section):
         "28.1 kbit", 's, or "model" for the number of weights times bits_per_weight'
     )
     bits_per_weight: f.Whole = key(32, 'For upload_size = "model"', ge=1, le=4096)
-    csi_error: f.Real = key(0.1, "The error bound that the plan guards against, as a share of the amplitude", ge=0, lt=1)
+    csi_error: f.Real = key(
+        0.1, "The error bound that the plan guards against, as a share of the amplitude", ge=0, lt=1
+    )
     devices: f.Text | None = key(None, "A device table, instead of drawing the devices", examples=["devices.csv"])
 
     @field_validator("upload_size")
@@ -52,7 +54,9 @@ class NetworkKeys(Section):
 
 class DeviceKeys(Section):
     samples: f.Whole = key(500, "D, the rows that each user holds", ge=1, le=MAX_ROWS)
-    cycles_per_sample: Annotated[tuple[_Cycles, ...], f.Listed] = key([1e4, 3e4], "C: a range to draw from, or one number")
+    cycles_per_sample: Annotated[tuple[_Cycles, ...], f.Listed] = key(
+        [1e4, 3e4], "C: a range to draw from, or one number"
+    )
     max_power: f.Power = key("20 dBm", "The most transmit power")
     max_frequency: f.Frequency = key("2.5 GHz", "The most CPU frequency")
     energy_budget: f.Energy = key("80 J", "What each device may spend on unlearning")
@@ -90,13 +94,18 @@ class LearningKeys(Section):
 
 
 class PlanKeys(Section):
-    scheme: Annotated[str, one_of(SCHEMES)] = key("proposed", '"proposed", "equal-bandwidth", "fixed-accuracy" or "retrain"')
+    scheme: Annotated[str, one_of(SCHEMES)] = key(
+        "proposed", '"proposed", "equal-bandwidth", "fixed-accuracy" or "retrain"'
+    )
     model: Annotated[str, one_of(("paper", "measured"))] = key(
         "paper", '"paper", or "measured": plan for the real protocol and the first method'
     )
     law: Annotated[str, one_of(LAWS)] = key("printed", 'The round count J: "printed", "mended" or "tight"')
     solver: Annotated[str, one_of(SOLVERS)] = key("fast", '"fast", or "printed" for Algorithms 2 to 5 (slow)')
-    energy_reserve: f.Real = key(0.1, "The measured plan budgets for this share of rounds beyond its forecast", ge=0, le=100)
+    steps: f.Whole | None = key(None, "Fixes the measured plan's local steps", ge=1, le=100_000, examples=[4])
+    energy_reserve: f.Real = key(
+        0.1, "The measured plan budgets for this share of rounds beyond its forecast", ge=0, le=100
+    )
     replan_every: f.Whole = key(0, "Rounds between new channel estimates and allocations; 0 plans once", ge=0)
 
 
@@ -159,14 +168,22 @@ class EmulationKeys(Section):
         examples=[[{"user": "5", "at": "0.1 s", "until": "0.3 s"}, {"user": "7", "battery": "0.05 J"}]],
     )
     stop_at_budget: bool = key(False, "Whether a device falls silent once its energy budget is spent")
-    policy: Annotated[str, one_of(("wait", "go-on"))] = key("wait", 'At the deadline: "wait", or "go-on" without the late')
-    deadline: f.Time | None = key(None, "For a round; three planned rounds by default", examples=["50 ms"])
+    policy: Annotated[str, one_of(("wait", "go-on"))] = key(
+        "wait", 'At the deadline: "wait", or "go-on" without the late'
+    )
+    deadline: Annotated[f.Time, Field(gt=0)] | None = key(
+        None, "For a round; three planned rounds by default", examples=["50 ms"]
+    )
     patience: f.Whole = key(3, "Under go-on, a device is given up after missing this many rounds in a row", ge=1)
 
 
 class ChannelKeys(Section):
-    error: Annotated[str, one_of(ERRORS)] = key("uniform", 'The true error of each attempt: "none", "worst", "uniform", "gaussian"')
-    error_size: f.Real | None = key(None, "Its true size; each device's csi_error by default", ge=0, lt=1, examples=[0.2])
+    error: Annotated[str, one_of(ERRORS)] = key(
+        "uniform", 'The true error of each attempt: "none", "worst", "uniform", "gaussian"'
+    )
+    error_size: f.Real | None = key(
+        None, "Its true size; each device's csi_error by default", ge=0, lt=1, examples=[0.2]
+    )
     link: Annotated[str, one_of(("fixed-rate", "adaptive"))] = key(
         "fixed-rate", '"fixed-rate" sends again after an outage; "adaptive" takes as long as the true rate needs'
     )
@@ -180,7 +197,9 @@ class ChannelKeys(Section):
 class AuditKeys(Section):
     trigger: bool = key(False, "Plant a trigger: a new column that is 1 in the leavers' rows alone")
     trigger_shift: f.Real = key(4.0, "How far their targets move, in standard deviations of the others'", gt=0, le=1e6)
-    tolerance: f.Real = key(0.05, "Forgotten means within this share of the way from retrained to untouched", gt=0, lt=1)
+    tolerance: f.Real = key(
+        0.05, "Forgotten means within this share of the way from retrained to untouched", gt=0, lt=1
+    )
 
 
 class StudyKeys(Section):

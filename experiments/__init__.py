@@ -1,0 +1,7 @@
+"""What a person asks for: the command line, studies, presets, stored results and reports."""
+
+from funemu.emulator.exports import on_first_use
+
+__all__, __getattr__ = on_first_use(
+    __name__, {"experiments.runs": ("save_run", "load_run"), "experiments.studies.runner": ("run_study",)}
+)

@@ -1,0 +1,10 @@
+"""Scenarios that ship with the package, and can be given by name wherever a scenario file can."""
+
+from pathlib import Path
+
+PRESETS = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+
+
+def locate(name: str) -> Path:
+    """A file of that name comes first."""
+    return PRESETS[name] if name in PRESETS and not Path(name).is_file() else Path(name)

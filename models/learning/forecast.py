@@ -51,7 +51,9 @@ class Forecaster:
         from_zero = frame @ first / self._curvatures
         self._scale = float(self._curvatures @ from_zero**2) or 1.0
         self._error = from_zero + frame @ offset  # w − w*
-        self._threshold = gradient_threshold(first, constants.accuracy, constants.smoothness, constants.strong_convexity)
+        self._threshold = gradient_threshold(
+            first, constants.accuracy, constants.smoothness, constants.strong_convexity
+        )
 
     @property
     def starting_gap(self) -> float:
@@ -75,7 +77,9 @@ class Forecaster:
                 break
             gradient = self._curvatures * error
             along = self._bases @ gradient
-            fresh = np.sqrt(np.abs(outside**2 * gradient @ gradient + (inside * (inside + 2 * outside) * along**2).sum(1)))
+            fresh = np.sqrt(
+                np.abs(outside**2 * gradient @ gradient + (inside * (inside + 2 * outside) * along**2).sum(1))
+            )
             weights = self._shares * norm_ratios(stored, fresh)
             error = error - weights.sum() * outside * gradient
             error = error - np.tensordot(weights[:, None] * inside * along, self._bases, 2)
@@ -86,7 +90,9 @@ class Forecaster:
         gap = float(self._gap(error))
         return Forecast(rounds, gap <= self._constants.accuracy, gap)
 
-    def _plain_rounds(self, error: Array, outside: float, inside: Array, by_gradient: bool, most: int) -> tuple[int, Array]:
+    def _plain_rounds(
+        self, error: Array, outside: float, inside: Array, by_gradient: bool, most: int
+    ) -> tuple[int, Array]:
         root = np.sqrt(self._curvatures)
         rows = (self._bases * root).reshape(-1, len(root))
         one_round = (rows.T * (self._shares[:, None] * inside).ravel()) @ rows + np.diag(outside * self._curvatures)

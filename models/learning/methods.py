@@ -21,6 +21,9 @@ class Method:
     dependence: str = "no claim is made"  # what of the leaver is left in its inputs
     stored_numbers: Callable[[History], int] = lambda history: 0  # kept for it, beside the current model
 
+    def stored_bytes(self, history: History) -> int:
+        return self.stored_numbers(history) * history.start.itemsize
+
 
 METHODS = {
     "fun": Method(
@@ -38,7 +41,9 @@ METHODS = {
         # The norms, and each user's running sum while training lasts.
         stored_numbers=lambda history: history.summed_norms.size + len(history.users) * len(history.start),
     ),
-    "warm-start": Method(start=lambda history: history.trained, dependence="it starts from the model that the leaver shaped"),
+    "warm-start": Method(
+        start=lambda history: history.trained, dependence="it starts from the model that the leaver shaped"
+    ),
 }
 
 

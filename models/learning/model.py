@@ -78,6 +78,7 @@ class ModelOptions:
 @dataclass(frozen=True)
 class ModelKind:
     build: Callable[[ModelOptions], Model]
+    convex: bool = False
     classifies: bool = False  # targets become 0 or 1
 
 
@@ -101,7 +102,7 @@ def torch_model(
 
         return AutogradModel(module, loss, options, convex=convex, classifies=classifies)
 
-    return ModelKind(build, classifies)
+    return ModelKind(build, convex, classifies)
 
 
 def _ridge(options: ModelOptions) -> Model:
@@ -122,4 +123,8 @@ def _mlp(options: ModelOptions) -> Model:
     return mlp(options)
 
 
-MODELS = {"ridge": ModelKind(_ridge), "logistic": ModelKind(_logistic, classifies=True), "mlp": ModelKind(_mlp)}
+MODELS = {
+    "ridge": ModelKind(_ridge, convex=True),
+    "logistic": ModelKind(_logistic, convex=True, classifies=True),
+    "mlp": ModelKind(_mlp),
+}

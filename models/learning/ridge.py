@@ -44,8 +44,9 @@ class RidgeLoss:
         return self._apply(direction, *self._folds[step_size, steps]).numpy()
 
     def local_accuracy(self, direction: Array, update: Array) -> float:
-        """(G_k(h) − G_k*)/(G_k(0) − G_k*) for an update h. It needs a positive ridge."""
-        inverse = 1 / self.ridge, 1 / (self.spectrum + self.ridge) - 1 / self.ridge
+        """(G_k(h) − G_k*)/(G_k(0) − G_k*) for an update h."""
+        outside = 1 / self.ridge if self.ridge else 0.0  # with no ridge, γ > 0 means that V spans everything
+        inverse = outside, 1 / (self.spectrum + self.ridge) - outside
         residual = self._apply(update, self.ridge, self.spectrum).numpy() + direction
         left, whole = (vector @ self._apply(vector, *inverse).numpy() for vector in (residual, direction))
         return float(left / whole)

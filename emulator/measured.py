@@ -1,0 +1,132 @@
+"""The measured plan: for the real protocol, from the training history alone."""
+
+import math
+from collections.abc import Callable
+
+from funemu.emulator.plans import NO_BOUND, Plan, protocol_schedule
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.schedule import GRADIENT, Schedule
+from funemu.models.allocation.phases import round_bound_s
+from funemu.models.allocation.schemes import Scheme, require_energy
+from funemu.models.errors import InfeasibleError
+from funemu.models.laws import LAWS, Constants
+from funemu.models.learning.forecast import Forecast, Forecaster
+from funemu.models.learning.history import History
+from funemu.models.learning.methods import METHODS
+from funemu.models.network import Network
+
+MOST_STEPS = 1000
+_SOLVED = 1e-9  # a local accuracy past which more steps change nothing
+_NEAR = 1.002  # step counts that cannot gain this much are not allocated
+
+
+def measured_plan(
+    scenario: Scenario,
+    network: Network,
+    constants: Constants,
+    history: History,
+    *,
+    scheme: Scheme,
+    trained_steps: int,
+    convex: bool,
+) -> Plan:
+    name, keys = scenario.unlearning.methods[0], scenario.emulation
+    method, by_gradient = METHODS[name], scenario.unlearning.stop == "gradient"
+    forecaster = Forecaster(history, network.ids, method, constants)
+    overhead_s = keys.downlink_time + keys.station_time
+
+    def forecast(steps: int) -> Forecast:
+        return forecaster.forecast(steps, by_gradient=by_gradient, max_rounds=scenario.learning.max_rounds)
+
+    def budget_rounds(rounds: int) -> int:
+        return math.ceil(rounds * (1 + scenario.plan.energy_reserve)) + 1
+
+    def delay_s(schedule: Schedule, rounds: float) -> float:
+        # The gradient rule learns that it may stop from one more exchange of gradients.
+        closing = schedule.phase_s(GRADIENT) + overhead_s if by_gradient else 0.0
+        return rounds * (schedule.round_s + 2 * overhead_s) + closing
+
+    def bound_s(steps: int, rounds: int) -> float:
+        return rounds * (round_bound_s(network, (1, steps - 1), budget_rounds(rounds)) + 2 * overhead_s)
+
+    pinned = scenario.plan.steps or (scheme.eta and constants.local_steps(scenario.learning.eta or scheme.eta))
+    counts = [int(pinned)] if pinned else list(range(1, min(MOST_STEPS, constants.local_steps(_SOLVED)) + 1))
+    forecasts = _promising(counts, forecast, bound_s)
+    if not forecasts:
+        steps = counts[0] if pinned else trained_steps
+        forecasts = {steps: forecast(steps)}
+
+    best: tuple[float, Schedule] | None = None
+    for bound, steps in sorted((bound_s(steps, found.rounds), steps) for steps, found in forecasts.items()):
+        if best and bound * _NEAR >= best[0]:
+            break
+        rounds = forecasts[steps].rounds
+        schedule = protocol_schedule(network, scheme, steps, budget_rounds(rounds))
+        if schedule and (best is None or delay_s(schedule, rounds) < best[0]):
+            best = delay_s(schedule, rounds), schedule
+    if best is None:
+        require_energy(network, 2 * budget_rounds(min(found.rounds for found in forecasts.values())))
+        raise InfeasibleError(f"The scheme {scheme.label!r} has no allocation at any step count.")
+
+    delay, schedule = best
+    chosen, eta = forecasts[schedule.steps], constants.local_accuracy(schedule.steps)
+    notes, worst_case_s = [], None
+    if not chosen.reaches:
+        notes.append(
+            f"{name} is not expected to reach ε₀{'' if pinned else ' at any step count'}: the forecast ends at a gap "
+            f"of {chosen.gap:.2g} after {chosen.rounds:,} rounds, and the delay is the time until then."
+        )
+    if not convex:
+        notes.append(NO_BOUND)
+    elif method.norms:
+        notes.append(f"No worst case is guaranteed: the norm ratios α and β of {name} are not known in advance.")
+    elif constants.xi > constants.strong_convexity / constants.smoothness:
+        notes.append(f"No worst case is guaranteed: ξ = {constants.xi:g} is above γ/L.")
+    else:
+        worst_case_s = delay_s(schedule, _most_rounds(constants, history, network, name, eta, by_gradient))
+    return Plan(
+        model="measured",
+        scheme=scheme,
+        constants=constants,
+        eta=eta,
+        rounds=chosen.rounds,
+        delay_s=delay,
+        schedule=schedule,
+        budget_rounds=budget_rounds(chosen.rounds),
+        worst_case_s=worst_case_s,
+        expects_to_reach=chosen.reaches,
+        notes=tuple(notes),
+    )
+
+
+def _promising(
+    counts: list[int], forecast: Callable[[int], Forecast], bound_s: Callable[[int, int], float]
+) -> dict[int, Forecast]:
+    """The step counts that reach ε₀, up to where even the fewest rounds of any count would take too long."""
+    coarse = {steps: forecast(steps) for steps in counts if steps & (steps - 1) == 0 or steps == counts[-1]}
+    found = {steps: entry for steps, entry in coarse.items() if entry.reaches}
+    fewest = max(1, min((entry.rounds for entry in found.values()), default=1) - 1)
+    # The bounds are within a small factor of the delays, unless energy is very short.
+    too_long = 2 * min((bound_s(steps, entry.rounds) for steps, entry in found.items()), default=math.inf)
+    for steps in counts:
+        if bound_s(steps, fewest) > too_long:
+            break
+        if steps not in coarse and (entry := forecast(steps)).reaches:
+            found[steps] = entry
+    return found
+
+
+def _most_rounds(
+    constants: Constants, history: History, network: Network, name: str, eta: float, by_gradient: bool
+) -> int:
+    """The tighter bound for plain rounds (α = β = 1), from a starting gap that needs no F* either."""
+    c, moved = constants, METHODS[name].start(history) - history.start
+    first = history.first_gradient(network.ids)
+    start_gap = 1.0
+    if moved.any() and first.any():
+        # F(w) − F(w⁰) ≤ ∇F(w⁰)ᵀd + (L/2)‖d‖², and F(w⁰) − F* ≥ ‖∇F(w⁰)‖²/(2L).
+        rise = float(first @ moved + c.smoothness * (moved @ moved) / 2)
+        start_gap += max(0.0, rise) * 2 * c.smoothness / float(first @ first)
+    target = c.accuracy * (c.strong_convexity / c.smoothness) ** 2 if by_gradient else c.accuracy
+    plain = Constants(**{**vars(c), "alpha": 1.0, "beta": 1.0, "accuracy": target / start_gap})
+    return math.ceil(LAWS["tight"].rounds(plain, eta))

@@ -1,0 +1,126 @@
+"""The command line. Heavy imports wait inside the commands, so that help comes at once."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from funemu.experiments.presets import PRESETS
+
+BAD_INPUT, INFEASIBLE = 2, 3
+
+app = typer.Typer(
+    help="Emulate federated unlearning over a wireless network, and set the promised delay beside the outcome.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Scenario = Annotated[
+    str | None, typer.Argument(help=f"A TOML file, or a preset: {', '.join(PRESETS)}.", show_default=False)
+]
+Data = Annotated[
+    str | None,
+    typer.Option("--data", metavar="SOURCE", help="synthetic, blogfeedback, or the path of its zip or of a table."),
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help='Set a key, as in network.bandwidth="10 MHz".')
+]
+Out = Annotated[
+    Path | None, typer.Option("--out", metavar="DIR", help="The folder for results; under runs/ by default.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of text.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace what an earlier command wrote there.")]
+
+
+@app.command()
+def run(
+    scenario: Scenario = None,
+    data: Data = None,
+    settings: Settings = None,
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Plan, train, unlearn, and check T* against the clock."""
+    from funemu.experiments import commands
+
+    commands.run(commands.scenario_from(scenario, data, settings), out, force=force, as_json=as_json)
+
+
+@app.command()
+def plan(scenario: Scenario = None, data: Data = None, settings: Settings = None, as_json: Json = False) -> None:
+    """Show η*, T* and each device's allocation."""
+    from funemu.experiments import commands
+
+    commands.plan(commands.scenario_from(scenario, data, settings), as_json=as_json)
+
+
+@app.command()
+def study(
+    name: Annotated[str, typer.Argument(help="figures, lemma1, methods, csi, dynamics or sweep.", show_default=False)],
+    scenario: Scenario = None,
+    data: Data = None,
+    settings: Settings = None,
+    over: Annotated[list[str] | None, typer.Option(metavar="KEY=A,B,…", help="The values to take for a key.")] = None,
+    emulate: Annotated[bool, typer.Option("--emulate", help="Emulate a sweep's points, not just plan them.")] = False,
+    draws: Annotated[int | None, typer.Option(metavar="N", help="Random networks; each study has a default.")] = None,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes; one for each core by default.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Run many scenarios. The same command resumes an interrupted study."""
+    from funemu.experiments import commands
+
+    chosen = commands.with_axes(commands.scenario_from(scenario, data, settings), over, emulate=emulate)
+    commands.study(name, chosen, draws=draws, jobs=jobs, scheduler=scheduler, out=out, as_json=as_json)
+
+
+@app.command()
+def init(path: Annotated[Path, typer.Argument()] = Path("scenario.toml"), force: Force = False) -> None:
+    """Write a commented scenario with every key."""
+    from funemu.experiments import commands
+
+    commands.init(path, force=force)
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Draw the report of a stored run or study again."""
+    from funemu.experiments import commands
+
+    commands.report(folder)
+
+
+@app.command()
+def benchmark(
+    parts: Annotated[
+        list[str] | None, typer.Argument(help="solver, figures, startup, round, run; all by default.")
+    ] = None,
+    data: Data = None,
+) -> None:
+    """Measure speed and memory, as ratios taken in one run."""
+    from funemu.experiments.benchmark.measures import run_benchmark
+
+    run_benchmark(parts or [], data or "synthetic")
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app()
+    except Exception as error:
+        from funemu.emulator import InfeasibleError, InputError, ParameterError
+
+        if not isinstance(error, InputError | ParameterError | InfeasibleError | MemoryError):
+            raise
+        memory = "Out of memory. Use fewer users, rows or jobs."
+        print(f"funemu: {memory if isinstance(error, MemoryError) else error}", file=sys.stderr)
+        sys.exit(INFEASIBLE if isinstance(error, InfeasibleError) else BAD_INPUT)

@@ -1,0 +1,106 @@
+"""What each command does."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from funemu.data.errors import InputError
+from funemu.data.messages import printable, quote
+from funemu.emulator import pipeline
+from funemu.emulator.loading import change, dotted_key, parse_value, read_scenario
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.summary import plan_summary
+from funemu.experiments.files import REPORT, RESULT, read_stamped, staged, to_json
+from funemu.experiments.presets import locate
+from funemu.experiments.report.plan_page import plan_page
+from funemu.experiments.report.terminal import show
+from funemu.experiments.template import commented_scenario
+
+
+def scenario_from(name: str | None, data: str | None, settings: list[str] | None) -> Scenario:
+    given = {key: parse_value(text) for key, text in _pairs("--set", settings)}
+    if data is not None:
+        given["data.source"] = data
+    return read_scenario(None if name is None else locate(name), given)
+
+
+def with_axes(scenario: Scenario, over: list[str] | None, *, emulate: bool) -> Scenario:
+    def values(text: str) -> Any:
+        whole = parse_value(text)
+        return whole if isinstance(whole, list) else [parse_value(part) for part in text.split(",")]
+
+    axes = {f"study.over.{key}": values(text) for key, text in _pairs("--over", over)}
+    return change(scenario, axes | ({"study.emulate": True} if emulate else {}))
+
+
+def _pairs(flag: str, texts: list[str] | None) -> list[tuple[str, str]]:
+    parts = [text.partition("=") for text in texts or ()]
+    for key, equals, _ in parts:
+        if not equals or not key.strip():
+            raise InputError(f"{flag} {quote(key + equals)}: write KEY=VALUE, as in {flag} network.users=10.")
+    return [(dotted_key(key), value) for key, _, value in parts]
+
+
+def plan(scenario: Scenario, *, as_json: bool) -> None:
+    summary = plan_summary(pipeline.plan(scenario))
+    if as_json:
+        print(to_json(summary))
+    else:
+        show(plan_page(summary))
+
+
+def run(scenario: Scenario, out: Path | None, *, force: bool, as_json: bool) -> None:
+    from funemu.experiments.runs import claimed, new_folder, write_run
+
+    folder = out or new_folder()
+    with claimed(folder, force=force) as stage:
+        stored = write_run(pipeline.run(scenario, tell=lambda news: print(news, file=sys.stderr)), stage)
+    if as_json:
+        print(to_json(stored.summary | {"folder": str(folder.absolute())}))
+    else:
+        show(stored.page())
+        _point_to(folder)
+
+
+def study(name: str, scenario: Scenario, *, out: Path | None, as_json: bool, **options: Any) -> None:
+    from funemu.experiments.studies.runner import run_study, study_page
+
+    folder = run_study(name, scenario, out=out, progress=True, **options)
+    stored = read_stamped(folder / RESULT)
+    if as_json:
+        places = {"table": folder / stored["table"], "report": folder / REPORT, "folder": folder}
+        brief = {key: value for key, value in stored.items() if key not in ("rows", "curves")}
+        print(to_json(brief | {key: str(path.absolute()) for key, path in places.items()}))
+    else:
+        show(study_page(stored))
+        _point_to(folder)
+
+
+def init(path: Path, *, force: bool) -> None:
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{printable(path)} exists. Give another name, or use --force.")
+    with staged(path.parent) as stage:
+        (stage / path.name).write_text(commented_scenario(), encoding="utf-8")
+    print(f"Wrote {printable(path)}. Edit it, then: funemu run {printable(path)}")
+
+
+def report(folder: Path) -> None:
+    from funemu.experiments.report.html import write_html
+    from funemu.experiments.runs import load_run
+    from funemu.experiments.studies.runner import CHART_FORMATS, study_page
+
+    stored = read_stamped(folder / RESULT)
+    is_study = stored.get("kind") == "study"
+    try:
+        page = study_page(stored) if is_study else load_run(folder).page()
+        with staged(folder) as stage:
+            write_html(page, stage / REPORT, also=CHART_FORMATS if is_study else ())
+    except (LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{printable(folder)}: the stored result is damaged ({error!r}).") from None
+    show(page)
+    _point_to(folder)
+
+
+def _point_to(folder: Path) -> None:
+    print(f"\nReport: {printable(folder / REPORT)}")

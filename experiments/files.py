@@ -1,0 +1,92 @@
+"""Writing results so that a failure, a full disk or Ctrl-C leaves earlier ones whole."""
+
+import json
+import os
+import platform
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from funemu.data.errors import InputError
+from funemu.data.messages import printable
+
+FORMAT_VERSION = 1
+RUNS = Path("runs")
+RESULT, SCENARIO, REPORT = "result.json", "scenario.toml", "report.html"
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A hidden folder whose files move into `folder` together at the end. An unwritable place is noticed on entry."""
+    made = [place for place in (folder, *folder.parents) if not os.path.lexists(place)]
+    stage = None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        stage = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+        (stage / "probe").write_bytes(b"0")
+        (stage / "probe").unlink()
+        yield stage
+        # The result goes last: with it, a folder counts as finished.
+        paths = sorted(stage.iterdir(), key=lambda path: path.name == RESULT)
+        for path in paths:
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+        with _without_interrupts():
+            for path in paths:
+                path.replace(folder / path.name)
+    except OSError as error:
+        raise InputError(f"Cannot write to {printable(folder)}: {error.strerror or error}.") from None
+    finally:
+        if stage:
+            shutil.rmtree(stage, ignore_errors=True)
+        for place in made:
+            with suppress(OSError):
+                place.rmdir()  # only if it is still empty
+
+
+@contextmanager
+def _without_interrupts() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, frame: caught.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if caught:
+        raise KeyboardInterrupt
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    libraries = ("funemu", "torch", "numpy", "scipy", "scikit-learn", "simpy", "numba")
+    versions = {"python": platform.python_version()} | {name: version(name) for name in libraries}
+    return {"format_version": FORMAT_VERSION, "kind": kind, "versions": versions}
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, indent=1, allow_nan=False)
+
+
+def read_stamped(path: Path) -> dict[str, Any]:
+    try:
+        stored = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{printable(path)}: {error.strerror}. Give the folder of a finished run or study.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{printable(path)} is damaged: {error}.") from None
+    found = stored.get("format_version") if isinstance(stored, dict) else None
+    if not isinstance(found, int):
+        raise InputError(f"{printable(path)} was not written by funemu: it has no format_version.")
+    if found > FORMAT_VERSION:
+        raise InputError(
+            f"{printable(path)} has format {found}, and this funemu reads up to {FORMAT_VERSION}. Upgrade."
+        )
+    return stored

@@ -1,0 +1,81 @@
+"""What a report says, apart from how a terminal or a browser shows it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+ABSENT = "–"
+_PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1.0, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n"))
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1  # the leading columns that hold words; the rest are set flush right
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str  # of its files
+    caption: str
+    draw: Callable[[Any], None]  # on Matplotlib axes
+    height: float = 3.3  # inches
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[str | Table | Chart]
+    on_screen: bool = False  # whether the terminal shows it too, without its charts
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    sections: Sequence[Section]
+
+    @property
+    def charts(self) -> list[Chart]:
+        return [block for section in self.sections for block in section.blocks if isinstance(block, Chart)]
+
+
+def number(value: float | None) -> str:
+    """Three significant digits, or a whole number."""
+    if value is None:
+        return ABSENT
+    if 100 <= abs(value) < 1e9 or isinstance(value, int):
+        return f"{value:,.0f}"
+    return f"{value:.3g}".replace("e-0", "e-").replace("e+0", "e")
+
+
+def quantity(value: float | None, unit: str) -> str:
+    if value is None:
+        return ABSENT
+    scale, prefix = next((entry for entry in _PREFIXES if abs(value) >= 0.9995 * entry[0]), (1.0, ""))
+    if value >= 1e12 or (scale > 1 and unit == "s"):
+        scale, prefix = 1.0, ""
+    return f"{number(value / scale)} {prefix}{unit}"
+
+
+def seconds(value: float | None) -> str:
+    """One unit down to a hundredth of a second, so that the times of a table can be compared by eye."""
+    return f"{number(value)} s" if value is not None and value >= 0.01 else quantity(value, "s")
+
+
+def percent(share: float | None) -> str:
+    return ABSENT if share is None else f"{100 * share:.1f}".removesuffix(".0") + "%"
+
+
+def yes(flag: bool | None) -> str:
+    return ABSENT if flag is None else "yes" if flag else "no"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
