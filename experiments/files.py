@@ -18,7 +18,7 @@ from funemu.data.messages import printable
 
 FORMAT_VERSION = 1
 RUNS = Path("runs")
-RESULT, SCENARIO, REPORT = "result.json", "scenario.toml", "report.html"
+RESULT, SCENARIO, REPORT, MANIFEST = "result.json", "scenario.toml", "report.html", "study.json"
 
 
 @contextmanager

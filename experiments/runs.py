@@ -20,7 +20,7 @@ from funemu.emulator.learner import Round
 from funemu.emulator.pipeline import Result
 from funemu.emulator.summary import Json, run_summary
 from funemu.emulator.trace import Event
-from funemu.experiments.files import REPORT, RESULT, RUNS, SCENARIO, read_stamped, staged, stamp, to_json
+from funemu.experiments.files import MANIFEST, REPORT, RESULT, RUNS, SCENARIO, read_stamped, staged, stamp, to_json
 from funemu.experiments.report.html import write_html
 from funemu.experiments.report.page import Page
 from funemu.experiments.report.run_page import run_page
@@ -55,9 +55,9 @@ def claimed(folder: Path, *, force: bool) -> Iterator[Path]:
     """Where to write a run's files. Enter it before the work, to learn at once if the folder will not do."""
 
     def refuse_taken() -> None:
-        names = (RESULT, SCENARIO, REPORT, TRACE, ROUNDS, WEIGHTS, "study.json")
+        names = (RESULT, SCENARIO, REPORT, TRACE, ROUNDS, WEIGHTS, MANIFEST)
         taken = [name for name in names if os.path.lexists(folder / name)]
-        if "study.json" in taken:
+        if MANIFEST in taken:
             raise InputError(f"{printable(folder)} holds a study. Choose another folder.")
         if taken and not force:
             raise InputError(f"{printable(folder)} already holds {taken[0]}. Choose another folder, or use --force.")

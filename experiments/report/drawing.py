@@ -42,11 +42,18 @@ def short(label: str) -> str:
     return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
 
 
-def series(axes: Any, k: int, label: str, x: Sequence[Any], rows: Sequence[dict[str, Any]], measure: str) -> None:
-    """A line through the means of a measure, in the band of their 95% intervals. A missing mean leaves a gap."""
+def series(
+    axes: Any, k: int, label: str, x: Sequence[Any], rows: Sequence[dict[str, Any]], measure: str, joined: bool = True
+) -> None:
+    """The means of a measure with their 95% intervals, as a line in a band or as bars. A missing mean leaves a gap."""
     mean, low, high = (np.array([row[f"{part}_{measure}"] for row in rows], float) for part in ("mean", "low", "high"))
-    axes.plot(x, mean, label=label, **line_style(k))
-    axes.fill_between(x, np.where(low > 0, low, mean), high, color=COLOURS[k % len(COLOURS)], alpha=0.13, linewidth=0)
+    low, style = np.where(low > 0, low, mean), line_style(k)
+    if joined and len(x) > 1:
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
+    else:
+        x, style["linestyle"] = [place + 0.06 * k * (not joined) for place in x], "none"
+        axes.vlines(x, low, high, color=style["color"], linewidth=1)
+    axes.plot(x, mean, label=label, **style)
 
 
 def log_scale(axes: Any, which: str = "y") -> None:

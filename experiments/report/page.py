@@ -64,6 +64,12 @@ def seconds(value: float | None) -> str:
     return f"{number(value)} s" if value is not None and value >= 0.01 else quantity(value, "s")
 
 
+def interval(row: dict[str, Any], measure: str) -> str:
+    """A mean, and the half width of its 95% interval."""
+    centre, high = row[f"mean_{measure}"], row[f"high_{measure}"]
+    return number(centre) + ("" if high is None else f" ± {number(float(f'{high - centre:.2g}'))}")
+
+
 def percent(share: float | None) -> str:
     return ABSENT if share is None else f"{100 * share:.1f}".removesuffix(".0") + "%"
 

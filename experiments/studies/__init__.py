@@ -1,1 +1,1 @@
-"""Studies, and the runner that they share."""
+"""Many scenarios at once. Each study says what to compute and how to show it; the runner does the rest."""

@@ -1,0 +1,21 @@
+"""The table of studies."""
+
+from funemu.data.errors import InputError
+from funemu.data.messages import quote, suggest
+from funemu.experiments.studies import csi, dynamics, figures, lemma1, methods, sweep
+from funemu.experiments.studies.study import Study
+
+STUDIES = {
+    "figures": figures.STUDY,
+    "sweep": sweep.STUDY,
+    "lemma1": lemma1.STUDY,
+    "methods": methods.STUDY,
+    "csi": csi.STUDY,
+    "dynamics": dynamics.STUDY,
+}
+
+
+def study_named(name: str) -> Study:
+    if name not in STUDIES:
+        raise InputError(f"There is no study {quote(name)}. {suggest(name, list(STUDIES))}")
+    return STUDIES[name]

@@ -1,0 +1,158 @@
+"""The guarded error bound against the true error. The channel cannot change the learning, so that is done once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from funemu.emulator.cell import build_cell
+from funemu.emulator.loading import change, fill
+from funemu.emulator.plans import Plan, paper_plan
+from funemu.emulator.replay import Replay
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.stages import train, unlearn_freely
+from funemu.emulator.summary import Json
+from funemu.emulator.task import Task, prepare
+from funemu.experiments.report.csi_page import IGNORES, PERFECT, sections
+from funemu.experiments.rows import groups
+from funemu.experiments.studies.claims import SCHEMES
+from funemu.experiments.studies.statistics import describe, mean, present
+from funemu.experiments.studies.study import Findings, Job, Study, require
+from funemu.models.errors import InfeasibleError
+from funemu.models.network import Array
+
+_CHUNK_DRAWS = 10
+_ON_TIME = 1 + 1e-9
+_TRUTH = ("link", "error", "error_size", "scheme")
+
+
+class Arm(NamedTuple):
+    """One plan, and the channels that it meets."""
+
+    scenario: Scenario
+    channels: list[Scenario]
+
+
+def _settle(scenario: Scenario) -> Scenario:
+    calm = {"channel.coherence_time": None, "emulation.faults": (), "unlearning.requests": (), "plan.replan_every": 0}
+    rules = {"emulation.policy": "wait", "emulation.stop_at_budget": False, "unlearning.stop": "gap"}
+    require(scenario, "csi", calm | rules | {"plan.model": "paper"})
+    return fill(scenario, {"unlearning.methods": ["retrain"]})
+
+
+def _arms(job: Job) -> list[Arm]:
+    """A bound of 0 is always there: under a true error it is the plan that ignores it, and under none, perfect CSI."""
+    channels = job.grid("channel.link", "channel.error", "channel.error_size")
+    perfect = [
+        change(point, {"channel.error": "none", "channel.error_size": 0.0}) for point in job.grid("channel.link")
+    ]
+    bounds = sorted({0.0, *job.values("network.csi_error")})
+    return [
+        Arm(change(point, {"network.csi_error": bound}), channels + ([] if bound else perfect))
+        for point in job.grid("plan.scheme")
+        for bound in bounds
+    ]
+
+
+def _rounds(job: Job, task: Task, plan: Plan) -> tuple[int, bool]:
+    """Those of the first method at the plan's step count, on the first draw's partition."""
+
+    def learn() -> tuple[int, bool]:
+        keys = job.scenario.unlearning
+        history = train(task, plan.eta, [keys.interval])[1][keys.interval]
+        outcome = unlearn_freely(task, plan.schedule.steps, history, keys.methods[0])
+        return outcome.rounds, outcome.reached
+
+    return job.once(("rounds", plan.schedule.steps), learn)
+
+
+def _work(job: Job, draws: range) -> list[Any]:
+    task, results = prepare(job.scenario, job.sources), []
+    for draw in draws:
+        replay, found = Replay(job.scenario.at_draw(draw), task.cell.planned.ids), []
+        for arm in job.once("arms", lambda: _arms(job)):
+            scenario = arm.scenario.at_draw(draw)
+            network = build_cell(scenario, job.sources).uploading(task.cell.network.upload_bits).planned
+            network.csi_error[:] = scenario.network.csi_error  # also over a device table's own bounds
+            try:
+                plan = paper_plan(scenario, network, task.constants, bounded=False)
+            except InfeasibleError:
+                found.append([None] * (3 + 3 * len(arm.channels)))
+                continue
+            (rounds, reached), keys = _rounds(job, task, plan), scenario.emulation
+            schedule = plan.schedule.accounted(scenario.accounting)
+            planned_s = rounds * (schedule.round_s + len(schedule.phases) * (keys.downlink_time + keys.station_time))
+            numbers: list[Any] = [plan.delay_s, planned_s, reached]
+            for channel in arm.channels:
+                run = replay.time(channel, schedule, rounds)
+                numbers += [run.time_s, run.outages / max(1, run.uploads), run.energy_j] if run else [None] * 3
+            found.append(numbers)
+        results.append(found)
+    return results
+
+
+def _conclude(job: Job, results: list[Any]) -> Findings:
+    arms, rows = _arms(job), []
+    tables = [np.array([found[k] for found in results], float) for k in range(len(arms))]
+    compared = ~np.any([np.isnan(table[:, 0]) for table in tables], axis=0)
+    for arm, table in zip(arms, tables, strict=True):
+        bound, kept = arm.scenario.network.csi_error, table[compared]
+        for k, channel in enumerate(point.channel for point in arm.channels):
+            control = (
+                "" if bound else PERFECT if k >= len(arms[0].channels) - len(job.axes["channel.link"]) else IGNORES
+            )
+            row = {
+                "link": channel.link,
+                "error": channel.error,
+                "error_size": channel.error_size,
+                "scheme": arm.scenario.plan.scheme,
+                "bound": bound,
+                "control": control,
+                "draws": job.draws,
+                "infeasible": int(np.isnan(table[:, 0]).sum()),
+                "compared": len(kept),
+            }
+            rows.append(row | _statistics(*kept[:, :3].T, *kept[:, 3 + 3 * k : 6 + 3 * k].T))
+    return Findings(rows, {"method": job.scenario.unlearning.methods[0], "best_bounds": _best_bounds(rows)})
+
+
+def _statistics(delay_s: Array, planned_s: Array, reached: Array, time_s: Array, outage: Array, energy: Array) -> Json:
+    """Times are over the runs that finish. One that does not has missed its promise."""
+    finished = present(time_s)
+    return {
+        "unfinished": len(time_s) - len(finished),
+        "short_of_accuracy": int((reached == 0).sum()),
+        **describe("delay_s", delay_s, median=True),
+        **describe("time_s", finished),
+        "p95_time_s": float(np.percentile(finished, 95)) if len(finished) else None,
+        "outage_rate": mean(outage),
+        "missed_planned_rounds": mean(1.0 - (time_s <= planned_s * _ON_TIME)),
+        "missed_delay": mean(1.0 - (time_s <= delay_s * _ON_TIME)),
+        "mean_energy_j": mean(energy),
+    }
+
+
+def _best_bounds(rows: list[Json]) -> list[Json]:
+    found = []
+    for truth, own in groups((row for row in rows if row["control"] != PERFECT), *_TRUTH).items():
+        sure = [row for row in own if row["compared"] and not row["unfinished"]]
+        best = min(sure, key=lambda row: row["mean_time_s"], default={"bound": None, "mean_time_s": None})
+        found.append(dict(zip(_TRUTH, truth, strict=True)) | {"bound": best["bound"], "time_s": best["mean_time_s"]})
+    return found
+
+
+STUDY = Study(
+    title="What does robustness cost, and what does it buy?",
+    draws=1000,
+    axes={
+        "network.csi_error": [0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6],
+        "channel.error_size": [0.05, 0.1, 0.2, 0.3],
+        "channel.error": ["worst", "uniform", "gaussian"],
+        "channel.link": ["fixed-rate", "adaptive"],
+        "plan.scheme": list(SCHEMES),
+    },
+    settle=_settle,
+    chunks=lambda job: job.draw_ranges(_CHUNK_DRAWS),
+    work=_work,
+    conclude=_conclude,
+    sections=sections,
+)

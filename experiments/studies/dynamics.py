@@ -1,0 +1,178 @@
+"""What moves while unlearning runs: the channel, new requests, and devices that fail."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from funemu.data.errors import InputError
+from funemu.emulator.clock import Counting, emulate
+from funemu.emulator.loading import change, fill, is_given
+from funemu.emulator.pipeline import plan_and_train
+from funemu.emulator.plans import Plan
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.stages import Outcome, unlearn
+from funemu.emulator.summary import Json
+from funemu.emulator.task import prepare
+from funemu.experiments.report.dynamics_page import sections
+from funemu.experiments.rows import groups
+from funemu.experiments.studies.statistics import describe
+from funemu.experiments.studies.study import Findings, Job, Study
+from funemu.models.errors import InfeasibleError
+
+# Each part moves one thing, and holds the others still.
+_STILL = {
+    "channel.coherence_time": None,
+    "plan.replan_every": None,
+    "unlearning.requests": None,
+    "emulation.faults": None,
+}
+_LABELS = ("part", "case", "policy", "link", "coherence_time_s", "user")
+_MEASURES = ("time_s", "slowdown", "outage_rate", "rounds", "gap", "test_r2")
+_SPACINGS = (0.2, 0.6, 1.5)  # between requests, in undisturbed runs
+_LATER_REQUESTS = 3
+_FAULT_AT, _FAULT_FOR = 0.3, 0.5  # in undisturbed runs
+_FAILED = ("retries", "stalled", "diverged")
+
+
+def _settle(scenario: Scenario) -> Scenario:
+    """A deep fade lasts as long as the channel's memory, and that may be thousands of attempts."""
+    if is_given(scenario, "channel.coherence_time") and "channel.coherence_time" not in scenario.study.over:
+        scenario = change(scenario, {"study.over.channel.coherence_time": [scenario.channel.coherence_time]})
+    return fill(scenario, {"unlearning.methods": ["retrain"], "channel.max_retries": 10_000})
+
+
+class _Draw:
+    """One network, its plan, and its undisturbed run."""
+
+    def __init__(self, job: Job, draw: int) -> None:
+        self.job, self.draw, self.scenario = job, draw, change(job.scenario.at_draw(draw), _STILL)
+        self.method = job.scenario.unlearning.methods[0]
+        self.plan, outcomes = self.run({}, [{}])
+        self.calm = outcomes[0]
+
+    def run(self, shared: Json, variants: list[Json]) -> tuple[Plan, list[Outcome]]:
+        """One training, and unlearning under each variant."""
+        scenario = change(self.scenario, shared)
+        planned = plan_and_train(prepare(scenario, self.job.sources))
+        tasks = (prepare(change(scenario, variant), self.job.sources) for variant in variants)
+        return planned.plan, [unlearn(task, planned.plan, planned.history, self.method) for task in tasks]
+
+    def timed(self, time_s: float | None) -> Json:
+        return {"time_s": time_s, "slowdown": time_s / self.calm.time_s if time_s and self.calm.time_s else None}
+
+
+def _fading(draw: _Draw) -> Iterator[Json]:
+    """The channel cannot change the learning, so the rounds are only timed."""
+    plan, accounting = draw.plan, draw.scenario.accounting
+    for point in draw.job.grid("channel.link", "channel.coherence_time", "plan.replan_every"):
+        every = point.plan.replan_every
+        meters = emulate(
+            change(point.at_draw(draw.draw), {"emulation.faults": None}),
+            plan.schedule.accounted(accounting),
+            Counting(draw.calm.rounds, closing_gradient=draw.calm.meters.ending.kind == "gradient"),
+            reschedule=lambda network: plan.schedule_for(network, accounting),
+        )
+        yield {
+            "case": "fading",
+            "policy": "plan once" if not every else "every round" if every == 1 else f"every {every} rounds",
+            "link": point.channel.link,
+            "coherence_time_s": point.channel.coherence_time,
+            "outage_rate": meters.outages / max(1, meters.uploads),
+            **draw.timed(None if meters.ending.kind in _FAILED else meters.time_s),
+        }
+
+
+def _requests(draw: _Draw) -> Iterator[Json]:
+    own, users = draw.job.scenario.unlearning, draw.plan.network.ids[:-1][:_LATER_REQUESTS]
+    cases = {"the scenario's": [request.model_dump() for request in own.requests]}
+    if not own.requests:
+        if not users:
+            raise InputError("network.users: the dynamics study needs at least two users who stay at first.")
+        unit_s = draw.calm.time_s or draw.plan.schedule.round_s
+        cases = {
+            f"{spacing:g} runs apart": [{"user": user, "at": k * spacing * unit_s} for k, user in enumerate(users, 1)]
+            for spacing in _SPACINGS
+        }
+    for case, requests in cases.items():
+        last_s = max(
+            request.at for request in change(draw.scenario, {"unlearning.requests": requests}).unlearning.requests
+        )
+        policies: dict[str, Json] = {
+            "at once": {"unlearning.serve": "at-once"},
+            "batch": {"unlearning.serve": "batch"},
+            "one batch": {"unlearning.serve": "batch", "unlearning.batch_window": last_s},
+        }
+        outcomes = draw.run({"unlearning.requests": requests}, list(policies.values()))[1]
+        for policy, outcome in zip(policies, outcomes, strict=True):
+            for service in outcome.meters.services:
+                waited_s = (
+                    None if service.ended_s is None or service.stop in _FAILED else service.ended_s - service.at_s
+                )
+                yield {"case": case, "policy": policy, "user": service.user, **draw.timed(waited_s), **_learnt(outcome)}
+
+
+def _faults(draw: _Draw) -> Iterator[Json]:
+    own, user, unit_s = draw.job.scenario.emulation, draw.plan.network.ids[-1], draw.calm.time_s
+    cases: dict[str, list[Json]] = {"none": [], "the scenario's": [f.model_dump(exclude_none=True) for f in own.faults]}
+    if not own.faults:
+        at_s, unit_s = _FAULT_AT * unit_s, unit_s or draw.plan.schedule.round_s
+        cases = {
+            "none": [],
+            "away for a while": [{"user": user, "at": at_s, "until": at_s + _FAULT_FOR * unit_s}],
+            "drops out": [{"user": user, "at": at_s}],
+            "battery empties": [{"user": user, "battery": _FAULT_AT * draw.calm.meters.energy_j[user]}],
+        }
+    labels = [(case, policy) for case in cases for policy in ("wait", "go-on")]
+    outcomes = draw.run({}, [{"emulation.faults": cases[case], "emulation.policy": policy} for case, policy in labels])[
+        1
+    ]
+    for (case, policy), outcome in zip(labels, outcomes, strict=True):
+        time_s = None if outcome.meters.ending.kind in _FAILED else outcome.time_s
+        yield {"case": case, "policy": policy, **draw.timed(time_s), **_learnt(outcome)}
+
+
+def _learnt(outcome: Outcome) -> Json:
+    return {key: getattr(outcome, key) for key in ("rounds", "gap", "test_r2", "reached")}
+
+
+_PARTS: dict[str, Callable[[_Draw], Iterator[Json]]] = {"fading": _fading, "requests": _requests, "faults": _faults}
+
+
+def _work(job: Job, chunk: tuple[int, str]) -> list[Any]:
+    blank = dict.fromkeys((*_LABELS, *_MEASURES, "reached")) | {"part": chunk[1]}
+    try:
+        return [blank | found for found in _PARTS[chunk[1]](_Draw(job, chunk[0]))]
+    except InfeasibleError:
+        return []
+
+
+def _conclude(job: Job, results: list[Any]) -> Findings:
+    if not results:
+        raise InfeasibleError("No draw has a feasible allocation. `funemu plan` names the device and the limit.")
+    rows = []
+    for labels, runs in groups(results, *_LABELS).items():
+        row = dict(zip(_LABELS, labels, strict=True)) | {
+            "draws": job.draws,
+            "infeasible": job.draws - len(runs),
+            "unfinished": sum(run["time_s"] is None for run in runs),
+            "reached": None if runs[0]["reached"] is None else sum(run["reached"] for run in runs),
+        }
+        for key in _MEASURES:
+            row |= describe(key, [run[key] for run in runs])
+        rows.append(row)
+    return Findings(rows, {"method": job.scenario.unlearning.methods[0]})
+
+
+STUDY = Study(
+    title="Moving channels, new requests and failing devices",
+    draws=10,
+    axes={
+        "channel.coherence_time": ["10 ms", "100 ms", "1 s"],
+        "plan.replan_every": [0, 10, 1],
+        "channel.link": ["fixed-rate", "adaptive"],
+    },
+    settle=_settle,
+    chunks=lambda job: [(draw, part) for draw in range(job.draws) for part in _PARTS],
+    work=_work,
+    conclude=_conclude,
+    sections=sections,
+)

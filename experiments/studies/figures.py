@@ -1,0 +1,147 @@
+"""The paper's seven figures: completion time under the four schemes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from funemu.data.errors import InputError
+from funemu.emulator.cell import build_cell
+from funemu.emulator.loading import change, fill, is_given, read_scenario, value_of
+from funemu.emulator.plans import candidates_of
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.summary import Json
+from funemu.emulator.task import constants_of, given_curvature, prepare
+from funemu.experiments.presets import PRESETS
+from funemu.experiments.report.figures_page import sections
+from funemu.experiments.studies import claims
+from funemu.experiments.studies.statistics import describe, mean
+from funemu.experiments.studies.study import Findings, Job, Study, require
+from funemu.models.allocation import fast
+from funemu.models.allocation.schemes import SCHEMES, Candidates
+from funemu.models.network import Array
+
+
+class Sweep(NamedTuple):
+    key: str
+    unit: str
+    values: tuple[float, ...]
+
+    def shown(self, value: float) -> float:
+        """From SI to the figure's unit."""
+        scale = {"GHz": 1e9, "MHz": 1e6, "kbit": 1e3}.get(self.unit, 1)
+        return round(float(10 * np.log10(value) + 30 if self.unit == "dBm" else value / scale), 9) + 0.0
+
+
+SWEEPS = {
+    "power": Sweep("device.max_power", "dBm", (0, 5, 10, 15, 20, 25, 30)),
+    "frequency": Sweep("device.max_frequency", "GHz", (0.5, 1, 1.5, 2, 2.5, 3, 3.5)),
+    "bandwidth": Sweep("network.bandwidth", "MHz", (2, 4, 7, 10, 12, 16, 20, 30)),
+    "energy": Sweep("device.energy_budget", "J", (5, 10, 20, 30, 40, 60, 80, 100)),
+    "users": Sweep("network.users", "", (10, 20, 30, 40, 45, 50, 60)),
+    "upload_size": Sweep("network.upload_size", "kbit", (10, 20, 30, 40, 50, 60, 70)),
+    "eta": Sweep("learning.eta", "", (0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)),
+}
+_ETA_POWERS_DBM = (0, 10, 20)
+_CHUNK_DRAWS = 20
+
+
+class Point(NamedTuple):
+    sweep: str
+    x: float
+    scenario: Scenario
+    curves: list[tuple[str, Candidates]]  # the schemes, or the values of η, that share its network
+
+
+def _settle(scenario: Scenario) -> Scenario:
+    """The default preset, unless the scenario gives constants or data to measure them on."""
+    require(scenario, "figures", {"network.devices": None, "data.user_column": None, "learning.eta": None})
+    require(scenario, "figures", {"plan.model": "paper", "plan.solver": "fast"})
+    if scenario.network.upload_size == "model":
+        raise InputError('network.upload_size: the figures study needs a size, not "model".')
+    if is_given(scenario, "data.source") and not given_curvature(scenario.learning):
+        return scenario
+    preset = read_scenario(PRESETS["l4-gamma2"]).learning
+    return fill(scenario, {f"learning.{key}": getattr(preset, key) for key in preset.model_fields_set})
+
+
+def _curvature(job: Job) -> tuple[float, float]:
+    if given := given_curvature(job.scenario.learning):
+        return given
+    constants = prepare(job.scenario, job.sources).constants
+    return constants.smoothness, constants.strong_convexity
+
+
+def _points(job: Job) -> list[Point]:
+    constants = constants_of(job.scenario.learning, *job.once("curvature", lambda: _curvature(job)))
+    schemes = [(name, candidates_of(job.scenario, constants, SCHEMES[name])) for name in claims.SCHEMES]
+    etas = [("proposed", candidates_of(point, constants, SCHEMES["proposed"])) for point in job.grid("learning.eta")]
+    points = [
+        Point(name, sweep.shown(value_of(point, sweep.key)), point, schemes)
+        for name, sweep in SWEEPS.items()
+        if name != "eta"
+        for point in job.grid(sweep.key)
+    ]
+    at_powers = {power: change(job.scenario, {"device.max_power": f"{power} dBm"}) for power in _ETA_POWERS_DBM}
+    return points + [Point("eta", power, scenario, etas) for power, scenario in at_powers.items()]
+
+
+def _work(job: Job, draws: range) -> list[Any]:
+    """For each draw, T* and η* of every curve at every point; None where infeasible."""
+    points, results = job.once("points", lambda: _points(job)), []
+    for draw in draws:
+        found: list[Any] = []
+        for point in points:
+            network = build_cell(point.scenario.at_draw(draw), job.sources).planned
+            for name, options in point.curves:
+                best, delay = fast.least_delay(network, options.rounds, options.passes, SCHEMES[name].equal_bandwidth)
+                found.append((delay, options.eta[best]) if best >= 0 else (None, None))
+        results.append({"curvature": job.memo["curvature"], "found": found})
+    return results
+
+
+def _conclude(job: Job, results: list[Any]) -> Findings:
+    smoothness, strong_convexity = job.once("curvature", lambda: tuple(results[0]["curvature"]))
+    found, start = np.array([result["found"] for result in results], float), 0
+    rows: list[Json] = []
+    delays: dict[str, dict[float, Array]] = {}
+    for point in _points(job):
+        own, start = found[:, start : start + len(point.curves)], start + len(point.curves)
+        feasible = ~np.isnan(own[:, :, 0])
+        compared = own[feasible.all(axis=1)]
+        delays.setdefault(point.sweep, {})[point.x] = own[:, :, 0]
+        for k, (scheme, options) in enumerate(point.curves):
+            by_eta = point.sweep == "eta"
+            rows.append(
+                {
+                    "sweep": point.sweep,
+                    "x": float(options.eta[0]) if by_eta else point.x,
+                    "unit": SWEEPS[point.sweep].unit,
+                    "scheme": scheme,
+                    "power_dbm": SWEEPS["power"].shown(point.scenario.device.max_power),
+                    "draws": job.draws,
+                    "infeasible": int(job.draws - feasible[:, k].sum()),
+                    "compared": len(compared),
+                    **describe("delay_s", compared[:, k, 0], median=True),
+                    "mean_eta": mean(compared[:, k, 1]),
+                }
+            )
+    findings = {
+        "smoothness": smoothness,
+        "strong_convexity": strong_convexity,
+        "percentages": claims.percentages(delays),
+        "trends": claims.trends(delays, job.values("learning.eta")),
+    }
+    return Findings(rows, findings)
+
+
+STUDY = Study(
+    title="The paper's figures",
+    draws=1000,
+    axes={s.key: [f"{value} {s.unit}" if s.unit else value for value in s.values] for s in SWEEPS.values()},
+    settle=_settle,
+    needs_rows=lambda scenario: not given_curvature(scenario.learning),
+    chunks=lambda job: job.draw_ranges(_CHUNK_DRAWS),
+    work=_work,
+    conclude=_conclude,
+    sections=sections,
+)
