@@ -1,7 +1,7 @@
 """Ridge regression, F_k(w) = ½·mean((xᵀw − y)²) + (ridge/2)‖w‖², in PyTorch.
 
 Each user keeps its Hessian as ridge·I + VᵀΛV, with at most as many rows in V as it has samples. A gradient and any
-number of local steps then cost two matrix-vector products each, and equal the step-by-step result.
+number of local steps are then one linear map each, and equal the step-by-step result.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,43 +13,58 @@ from funemu.models.learning.folding import folded_step
 from funemu.models.learning.model import ModelOptions, Optimum, Rows, shares
 from funemu.models.network import Array
 
+Map = Callable[[torch.Tensor], torch.Tensor]
+
 
 class RidgeLoss:
     def __init__(self, rows: Rows, ridge: float) -> None:
         # Copies, here and below, have torch's alignment, on which the last bits of a product may depend.
         x, y = torch.tensor(rows.features), torch.tensor(rows.targets)
         self.samples, self.ridge = len(y), ridge
-        self.moment = x.T @ y / len(y)
+        self.moment = (x.T @ y / len(y)).numpy()
         if len(y) >= x.shape[1]:
             values, vectors = torch.linalg.eigh(x.T @ x / len(y))
             self.spectrum, self.basis = values.clamp(min=0), vectors.T.contiguous()
         else:
             _, singular, basis = torch.linalg.svd(x, full_matrices=False)
             self.spectrum, self.basis = singular**2 / len(y), basis.contiguous()
-        self._folds: dict[tuple[float, int], tuple[float, torch.Tensor]] = {}
+        self._hessian = self._map(ridge, self.spectrum)
+        self._fold: tuple[tuple[float, int], Map] | None = None
+        self._input = torch.empty(x.shape[1], dtype=torch.float64)
+        self._input_view = self._input.numpy()
 
-    def _apply(self, vector: Array, outside: float, inside: torch.Tensor) -> torch.Tensor:
-        """(outside·I + Vᵀ·diag(inside)·V)·vector."""
-        v = torch.tensor(vector)
-        return torch.addmv(v, self.basis.T, torch.mv(self.basis, v).mul_(inside), beta=outside)
+    def _map(self, outside: float, inside: torch.Tensor, *, often: bool = True) -> Map:
+        """outside·I + Vᵀ·diag(inside)·V. Rounds are bound by memory, so it takes the form that reads less."""
+        basis = self.basis
+        if often and 2 * len(basis) > basis.shape[1]:
+            matrix = (basis.T * inside) @ basis
+            matrix.diagonal().add_(outside)
+            return matrix.mv
+        return lambda v: torch.addmv(v, basis.T, torch.mv(basis, v).mul_(inside), beta=outside)
+
+    def _apply(self, linear: Map, vector: Array) -> Array:
+        self._input_view[:] = vector
+        return linear(self._input).numpy()
 
     def gradient(self, weights: Array) -> Array:
-        return self._apply(weights, self.ridge, self.spectrum).sub_(self.moment).numpy()
+        return self._apply(self._hessian, weights) - self.moment
 
     def solve(self, weights: Array, direction: Array, step_size: float, steps: int) -> Array:
-        if (step_size, steps) not in self._folds:
+        if steps == 1:
+            return -step_size * direction
+        if self._fold is None or self._fold[0] != (step_size, steps):
             outside = -float(folded_step(self.ridge, step_size, steps))
             inside = -folded_step(self.spectrum.numpy() + self.ridge, step_size, steps) - outside
-            self._folds[step_size, steps] = outside, torch.tensor(inside)
-        return self._apply(direction, *self._folds[step_size, steps]).numpy()
+            self._fold = (step_size, steps), self._map(outside, torch.tensor(inside))
+        return self._apply(self._fold[1], direction)
 
     def local_accuracy(self, direction: Array, update: Array) -> float:
-        """(G_k(h) − G_k*)/(G_k(0) − G_k*) for an update h."""
+        """(G_k(h) − G_k*)/(G_k(0) − G_k*) for an update h; 0 for a zero direction, which leaves nothing to solve."""
         outside = 1 / self.ridge if self.ridge else 0.0  # with no ridge, γ > 0 means that V spans everything
-        inverse = outside, 1 / (self.spectrum + self.ridge) - outside
-        residual = self._apply(update, self.ridge, self.spectrum).numpy() + direction
-        left, whole = (vector @ self._apply(vector, *inverse).numpy() for vector in (residual, direction))
-        return float(left / whole)
+        inverse = self._map(outside, 1 / (self.spectrum + self.ridge) - outside, often=False)
+        residual = self._apply(self._hessian, update) + direction
+        left, whole = (vector @ self._apply(inverse, vector) for vector in (residual, direction))
+        return float(left / whole) if whole else 0.0
 
 
 class Ridge:
@@ -71,7 +86,7 @@ class Ridge:
         moment = torch.zeros(len(self.start), dtype=torch.float64)
         for share, loss in zip(shares(losses).tolist(), losses, strict=True):
             hessian.addmm_(loss.basis.T * loss.spectrum, loss.basis, alpha=share)
-            moment.add_(loss.moment, alpha=share)
+            moment.add_(torch.tensor(loss.moment), alpha=share)
         values, vectors = torch.linalg.eigh(hessian)
         inverse = torch.where(values > 1e-12 * values[-1], 1 / values, 0.0)
         best, matrix = (vectors @ (inverse * (vectors.T @ moment))).numpy(), hessian.numpy()
