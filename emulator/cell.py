@@ -62,7 +62,8 @@ def build_cell(scenario: Scenario, sources: Sources) -> Cell:
 
 def _ids(scenario: Scenario, table: DeviceTable | None, owners: dict[str, Indices] | None) -> tuple[str, ...]:
     if table and owners:
-        if missing := [user for user in owners if user not in set(table.ids)]:
+        listed = set(table.ids)
+        if missing := [user for user in owners if user not in listed]:
             raise InputError(f"{table.name}: user {quote(missing[0])} of data.user_column has no row. Add one.")
         if extra := [user for user in table.ids if user not in owners]:
             hint = suggest(extra[0], list(owners))
@@ -79,7 +80,7 @@ def _owned_samples(ids: Sequence[str], owners: dict[str, Indices], listed: Array
     if listed is not None and np.any(listed != owned):
         k = int(np.argmax(listed != owned))
         raise InputError(
-            f"network.devices: device {quote(ids[k])} has samples = {listed[k]}, but owns {owned[k]:.0f} rows in "
+            f"network.devices: device {quote(ids[k])} has samples = {listed[k]:.0f}, but owns {owned[k]:.0f} rows in "
             "data.user_column. Mend the column `samples`, or remove it."
         )
     return owned

@@ -28,6 +28,7 @@ class Device:
         self._env, self._answer, self._trace = env, answer, trace
         self.id, self.uplink = network.ids[k], Uplink(scenario, network, k)
         self._cycles_per_pass = float(network.cycles_per_sample[k] * network.samples[k])
+        self._max_frequency_hz = float(network.max_frequency_hz[k])
         self._capacitance, self._upload_bits = network.capacitance, network.upload_bits
         self._budget_j = float(network.energy_budget_j[k]) * _ROUNDING
 
@@ -45,7 +46,7 @@ class Device:
 
     def recall(self) -> None:
         """Drop the work in hand. What it has cost so far stays spent."""
-        if self._busy:
+        if self._busy and self._process.is_alive:
             self._busy = False
             self._process.interrupt()
 
@@ -73,8 +74,9 @@ class Device:
 
     def _compute(self, order: Order, grant: Grant) -> Process:
         if grant.passes:
-            seconds = grant.passes * self._cycles_per_pass / grant.frequency_hz
-            yield from self._spend(order, "compute", seconds, self._capacitance * grant.frequency_hz**3)
+            frequency_hz = min(grant.frequency_hz, self._max_frequency_hz)
+            seconds = grant.passes * self._cycles_per_pass / frequency_hz
+            yield from self._spend(order, "compute", seconds, self._capacitance * frequency_hz**3)
 
     def _upload(self, order: Order, grant: Grant) -> Process:
         for _ in range(self.uplink.most_attempts):

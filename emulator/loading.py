@@ -155,7 +155,5 @@ def _explain(problem: Mapping[str, Any]) -> tuple[str, str]:
         return key, "is required."
     if problem["type"] == "model_type":
         return key, f"needs a table of keys, not {given!r}."
-    return (
-        key,
-        f"{problem['msg'].replace('Input ', '').replace('Tuple ', '').replace(' after validation, not 0', '')}, not {given!r}.",
-    )
+    rule = problem["msg"].replace("Input ", "").replace("Tuple ", "").replace(" after validation, not 0", "")
+    return key, f"{rule}, not {given!r}."

@@ -1,7 +1,8 @@
 """The measured plan: for the real protocol, from the training history alone."""
 
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 
 from funemu.emulator.plans import NO_BOUND, Plan, protocol_schedule
 from funemu.emulator.scenario import Scenario
@@ -18,6 +19,8 @@ from funemu.models.network import Network
 MOST_STEPS = 1000
 _SOLVED = 1e-9  # a local accuracy past which more steps change nothing
 _NEAR = 1.002  # step counts that cannot gain this much are not allocated
+_FINE, _COARSE = 1.02, 1.3  # ratios between the step counts tried; a round lengthens by no more than that
+_BOUNDED_ERRORS = ("none", "worst", "uniform")
 
 
 def measured_plan(
@@ -29,6 +32,7 @@ def measured_plan(
     scheme: Scheme,
     trained_steps: int,
     convex: bool,
+    enclosed: bool = True,
 ) -> Plan:
     name, keys = scenario.unlearning.methods[0], scenario.emulation
     method, by_gradient = METHODS[name], scenario.unlearning.stop == "gradient"
@@ -50,7 +54,8 @@ def measured_plan(
         return rounds * (round_bound_s(network, (1, steps - 1), budget_rounds(rounds)) + 2 * overhead_s)
 
     pinned = scenario.plan.steps or (scheme.eta and constants.local_steps(scenario.learning.eta or scheme.eta))
-    counts = [int(pinned)] if pinned else list(range(1, min(MOST_STEPS, constants.local_steps(_SOLVED)) + 1))
+    most_steps = min(MOST_STEPS, constants.local_steps(_SOLVED))
+    counts = [int(pinned)] if pinned else _spaced(range(1, most_steps + 1), _FINE)
     forecasts = _promising(counts, forecast, bound_s)
     if not forecasts:
         steps = counts[0] if pinned else trained_steps
@@ -78,12 +83,10 @@ def measured_plan(
         )
     if not convex:
         notes.append(NO_BOUND)
-    elif method.norms:
-        notes.append(f"No worst case is guaranteed: the norm ratios α and β of {name} are not known in advance.")
-    elif constants.xi > constants.strong_convexity / constants.smoothness:
-        notes.append(f"No worst case is guaranteed: ξ = {constants.xi:g} is above γ/L.")
-    else:
-        worst_case_s = delay_s(schedule, _most_rounds(constants, history, network, name, eta, by_gradient))
+    elif doubt := _doubt(scenario, network, constants, enclosed):
+        notes.append(f"No worst case is guaranteed: {doubt}.")
+    elif math.isfinite(most := _most_rounds(constants, history, network, name, eta, by_gradient)):
+        worst_case_s = delay_s(schedule, math.ceil(most))
     return Plan(
         model="measured",
         scheme=scheme,
@@ -99,15 +102,26 @@ def measured_plan(
     )
 
 
+def _spaced(counts: Sequence[int], ratio: float) -> list[int]:
+    """The first, the last, and those between that are at least `ratio` apart."""
+    kept = [counts[0]]
+    for count in counts[1:]:
+        if count >= ratio * kept[-1] or count == counts[-1]:
+            kept.append(count)
+    return kept
+
+
 def _promising(
     counts: list[int], forecast: Callable[[int], Forecast], bound_s: Callable[[int, int], float]
 ) -> dict[int, Forecast]:
     """The step counts that reach ε₀, up to where even the fewest rounds of any count would take too long."""
-    coarse = {steps: forecast(steps) for steps in counts if steps & (steps - 1) == 0 or steps == counts[-1]}
+    coarse = {steps: forecast(steps) for steps in _spaced(counts, _COARSE)}
     found = {steps: entry for steps, entry in coarse.items() if entry.reaches}
-    fewest = max(1, min((entry.rounds for entry in found.values()), default=1) - 1)
+    if not found:
+        return found
+    fewest = max(1, min(entry.rounds for entry in found.values()) - 1)
     # The bounds are within a small factor of the delays, unless energy is very short.
-    too_long = 2 * min((bound_s(steps, entry.rounds) for steps, entry in found.items()), default=math.inf)
+    too_long = 2 * min(bound_s(steps, entry.rounds) for steps, entry in found.items())
     for steps in counts:
         if bound_s(steps, fewest) > too_long:
             break
@@ -116,9 +130,29 @@ def _promising(
     return found
 
 
+def _doubt(scenario: Scenario, network: Network, constants: Constants, enclosed: bool) -> str | None:
+    """Why the tighter bound would not bound this run's time, if it would not."""
+    keys, channel = scenario.emulation, scenario.channel
+    name, size = scenario.unlearning.methods[0], channel.error_size or 0.0
+    if METHODS[name].norms:
+        return f"the norm ratios α and β of {name} are not known in advance"
+    if not enclosed:
+        return "the given L and γ do not enclose the data's"
+    if constants.xi > constants.strong_convexity / constants.smoothness:
+        return f"ξ = {constants.xi:g} is above γ/L"
+    outside = channel.error not in _BOUNDED_ERRORS or (channel.error != "none" and size > network.csi_error.min())
+    if outside or channel.coherence_time:
+        return "the true channel can fall below the bound that the plan guards against"
+    held_back = scenario.unlearning.serve == "batch" and scenario.unlearning.batch_window
+    cut_short = keys.faults or keys.stop_at_budget or (keys.policy != "wait" and keys.deadline)
+    if held_back or cut_short or any(request.at for request in scenario.unlearning.requests):
+        return "the plan does not foresee later requests, batching, faults or missed deadlines"
+    return None
+
+
 def _most_rounds(
     constants: Constants, history: History, network: Network, name: str, eta: float, by_gradient: bool
-) -> int:
+) -> float:
     """The tighter bound for plain rounds (α = β = 1), from a starting gap that needs no F* either."""
     c, moved = constants, METHODS[name].start(history) - history.start
     first = history.first_gradient(network.ids)
@@ -128,5 +162,5 @@ def _most_rounds(
         rise = float(first @ moved + c.smoothness * (moved @ moved) / 2)
         start_gap += max(0.0, rise) * 2 * c.smoothness / float(first @ first)
     target = c.accuracy * (c.strong_convexity / c.smoothness) ** 2 if by_gradient else c.accuracy
-    plain = Constants(**{**vars(c), "alpha": 1.0, "beta": 1.0, "accuracy": target / start_gap})
-    return math.ceil(LAWS["tight"].rounds(plain, eta))
+    plain = Constants(**{**vars(c), "alpha": 1.0, "beta": 1.0, "accuracy": max(target / start_gap, sys.float_info.min)})
+    return float(LAWS["tight"].rounds(plain, eta))

@@ -82,10 +82,9 @@ def run(
 ) -> Result:
     """Plan, train, unlearn by each method, and audit. An `allocation` is emulated in place of the optimiser's."""
     scenario = scenario or Scenario()
-    scheme = Scheme("Own allocation", allocate=lambda *problem: allocation) if allocation else None
     with single_threaded():
         task = prepare(scenario, sources or Sources())
-        planned = plan_and_train(task, scheme)
+        planned = plan_and_train(task, _own_scheme(allocation, task.cell.planned.ids) if allocation else None)
         distance = reach(task, planned.history)
         tell(f"Trained in {planned.training.rounds:,} rounds.{f' {distance.sentence}' if distance else ''}")
         methods = {name: unlearn(task, planned.plan, planned.history, name) for name in scenario.unlearning.methods}
@@ -107,6 +106,11 @@ def run(
             controls={"untouched": auditor.untouched, "retrained": auditor.retrained},
             notes=(*task.cell.notes, *task.notes, *auditor.notes),
         )
+
+
+def _own_scheme(allocation: Allocation, ids: tuple[str, ...]) -> Scheme:
+    """It has nothing new for fewer devices, so those who remain keep their shares."""
+    return Scheme("Own allocation", allocate=lambda network, *work: allocation if network.ids == ids else None)
 
 
 def promise_of(task: Task, scheme: Scheme | None = None) -> Plan:
@@ -135,6 +139,7 @@ def plan_and_train(task: Task, scheme: Scheme | None = None) -> Planned:
         scheme=scheme,
         trained_steps=training.steps,
         convex=task.model.convex,
+        enclosed=task.enclosed,
     )
     return Planned(
         promise=promise, plan=replace(found, notes=(*notes, *found.notes)), training=training, history=history

@@ -71,7 +71,7 @@ def paper_plan(
     convex: bool = True,
     bounded: bool = True,
 ) -> Plan:
-    """Algorithm 5 under the scenario's scheme and law. The lower bound costs more than the plan, and may be left out."""
+    """Algorithm 5 under the scenario's scheme and law. The lower bound costs more than the plan, so it is optional."""
     scheme = scheme or SCHEMES[scenario.plan.scheme]
     name, fixed = scheme.law or scenario.plan.law, scenario.learning.eta or scheme.eta
     law, options = LAWS[name], candidates_of(scenario, constants, scheme)

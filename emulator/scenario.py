@@ -174,7 +174,9 @@ class EmulationKeys(Section):
     deadline: Annotated[f.Time, Field(gt=0)] | None = key(
         None, "For a round; three planned rounds by default", examples=["50 ms"]
     )
-    patience: f.Whole = key(3, "Under go-on, a device is given up after missing this many rounds in a row", ge=1)
+    patience: f.Whole = key(
+        3, "Under go-on, a device is given up after missing this many rounds in a row", ge=1, le=10_000
+    )
 
 
 class ChannelKeys(Section):

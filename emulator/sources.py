@@ -15,6 +15,8 @@ from funemu.data.synthetic import synthetic_dataset
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.streams import stream
 
+_MOST_SYNTHETIC_ROWS = 600_000  # a run holds each row about three times, at 2 kB a copy
+
 
 class Sources:
     """Reads each file once. Filled and pickled, it carries a study's inputs to workers that share no disk."""
@@ -30,7 +32,12 @@ class Sources:
         data = scenario.data
         if data.source == "synthetic":
             self.check(scenario)
-            return _synthetic(scenario.seed, max(TRAIN_ROWS, 2 * rows_needed))
+            if rows_needed > _MOST_SYNTHETIC_ROWS:
+                raise InputError(
+                    f"device.samples: the users need {rows_needed:,} rows, and synthetic data has at most "
+                    f"{_MOST_SYNTHETIC_ROWS:,}. Lower device.samples or network.users."
+                )
+            return _synthetic(scenario.seed, min(max(TRAIN_ROWS, 2 * rows_needed), _MOST_SYNTHETIC_ROWS))
         options = data.model_dump(include={"target", "user_column", "test", "encoding", "decimal"})
         key = (data.source, *options.values())
         if key not in self.datasets:

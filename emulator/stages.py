@@ -12,6 +12,7 @@ from funemu.emulator.plans import Plan
 from funemu.emulator.schedule import UPDATE, Phase, Schedule
 from funemu.emulator.task import Task
 from funemu.models.allocation import fast
+from funemu.models.errors import InfeasibleError
 from funemu.models.learning.history import History, Recorder
 from funemu.models.learning.methods import METHODS
 from funemu.models.network import Array, Network
@@ -56,9 +57,10 @@ class Reach:
 
     @property
     def sentence(self) -> str:
+        verdict = "enough, if the directions are good" if self.enough else "too little, so fun cannot reach ε₀"
         return (
-            f"The stored norms add up to a distance of {self.available:.3g}, and ε₀ is at least {self.needed:.3g} away: "
-            + ("enough, if the directions are good." if self.enough else "too little, so fun cannot reach ε₀.")
+            f"The stored norms add up to a distance of {self.available:.3g}, "
+            f"and ε₀ is at least {self.needed:.3g} away: {verdict}."
         )
 
 
@@ -69,7 +71,12 @@ def train(task: Task, eta: float, intervals: Sequence[int]) -> tuple[Outcome, di
     steps, empty = task.constants.local_steps(eta), recorders[intervals[0]].history(start)
     learner = Dane(task, steps, METHODS["retrain"], empty, recorders=list(recorders.values()))
     outcome = _at_leisure(task, network, learner, float(task.constants.passes(eta)))
-    return outcome, {interval: recorder.history(outcome.weights) for interval, recorder in recorders.items()}
+    histories = {interval: recorder.history(outcome.weights) for interval, recorder in recorders.items()}
+    if not outcome.rounds:
+        # The start may suit everyone together but not those who stay: forecasts and the gradient rule need these.
+        gradients = np.array([[task.losses[user].gradient(start) for user in network.ids]])
+        histories = dict.fromkeys(intervals, replace(empty, snapshot_weights=start[None], snapshot_gradients=gradients))
+    return outcome, histories
 
 
 def unlearn_freely(task: Task, steps: int, history: History, method: str) -> Outcome:
@@ -82,7 +89,9 @@ def _at_leisure(task: Task, network: Network, learner: Dane, passes: float) -> O
     """With no energy budgets, faults or channel errors."""
     network = replace(network, energy_budget_j=np.full(len(network.ids), _UNLIMITED_J))
     allocation = fast.allocate(network, passes, 1)
-    assert allocation  # only energy can make a network infeasible
+    if allocation is None:
+        weakest = network.ids[int(network.robust_gain.argmin())]
+        raise InfeasibleError(f"No feasible allocation: device {weakest!r} cannot upload with any amount of energy.")
     schedule = Schedule(network, learner.steps, {UPDATE: Phase(passes, allocation)}).accounted(task.scenario.accounting)
     return _outcome(task, learner, emulate(undisturbed(task.scenario), schedule, learner))
 
@@ -120,7 +129,9 @@ def reach(task: Task, history: History) -> Reach | None:
 def _outcome(task: Task, learner: Dane, meters: Meters) -> Outcome:
     rmse, test = learner.log[-1].test_rmse, task.federation.test
     variance = float(test.targets.var()) if test else 0.0
-    certifies = learner.certified_gradient is not None and task.model.convex and not meters.given_up
+    r2 = 1 - rmse * rmse / variance if rmse is not None and variance else math.nan
+    certifies = learner.certified_gradient is not None and task.model.convex and task.enclosed
+    certifies = certifies and not meters.given_up
     served = all(service.ended_s is not None for service in meters.services)
     return Outcome(
         weights=learner.weights,
@@ -129,7 +140,7 @@ def _outcome(task: Task, learner: Dane, meters: Meters) -> Outcome:
         gap=learner.gap,
         reached=served and learner.gap <= task.constants.accuracy,
         test_rmse=rmse,
-        test_r2=1 - rmse**2 / variance if rmse is not None and variance else None,
+        test_r2=r2 if math.isfinite(r2) else None,
         certified_distance=(learner.certified_gradient or 0.0) / task.constants.strong_convexity if certifies else None,
         log=tuple(learner.log),
         meters=meters,

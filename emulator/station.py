@@ -1,5 +1,6 @@
 """The base station as a SimPy process: its side of Algorithm 1, with deadlines and fresh allocations."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -90,6 +91,8 @@ class Station:
     def _round(self) -> Process:
         learner, asked = self._learner, self.present
         replies = yield from self._gather(GRADIENT, asked, None)
+        if not (replies or self.failure or GRADIENT in self._grants):
+            yield self._env.timeout(self._deadlines_s[UPDATE])  # or empty rounds would use up all patience in no time
         if replies and (direction := learner.direction(replies)) is not None:
             replies = yield from self._gather(UPDATE, list(replies), direction)
             if replies:
@@ -109,7 +112,8 @@ class Station:
         for user in users:
             grant = grants[user] if grants else None
             self.devices[user].inbox.put(Order(number, phase, self._learner.weights, direction, grant, tray))
-        deadline_s = self._deadlines_s[phase] * (1 + _TIE)
+        # Late on the clock, a short deadline could be lost in rounding.
+        deadline_s = self._deadlines_s[phase] * (1 + _TIE) + 8 * math.ulp(self._env.now)
         try:
             yield tray.complete if waits else tray.complete | self._env.timeout(deadline_s)
         finally:
@@ -133,8 +137,10 @@ class Station:
     def _pause(self, phase: str, activity: str, seconds: float) -> Process:
         if seconds:
             start_s = self._env.now
-            yield self._env.timeout(seconds)
-            self.trace.add(self._learner.rounds + 1, STATION, phase, activity, (start_s, self._env.now), 0.0, 0.0)
+            try:
+                yield self._env.timeout(seconds)
+            finally:
+                self.trace.add(self._learner.rounds + 1, STATION, phase, activity, (start_s, self._env.now), 0.0, 0.0)
 
     def _keep(self, present: list[str]) -> None:
         self.present = present

@@ -79,8 +79,9 @@ def _devices(plan: Plan) -> list[Json]:
     reached = {
         "power": np.max([columns["power_w"] for columns in phases.values()], axis=0) / network.max_power_w,
         "cpu": np.max([phases[name]["frequency_hz"] for name in computing], axis=0) / network.max_frequency_hz,
-        "energy": plan.budget_rounds * round_j / network.energy_budget_j,
     }
+    limited = {name: share >= _AT_LIMIT for name, share in reached.items()}
+    limited["energy"] = plan.budget_rounds * round_j >= _AT_LIMIT * network.energy_budget_j
     totals = {key: sum(columns[key] for columns in phases.values()) for key in ("compute_s", "upload_s")}
     devices = _records(
         id=network.ids,
@@ -88,7 +89,7 @@ def _devices(plan: Plan) -> list[Json]:
         energy_j=plan.rounds * round_j,
         energy_budget_j=network.energy_budget_j,
         gain_db=10 * np.log10(network.gain),
-        limits=[[name for name, share in reached.items() if share[k] >= _AT_LIMIT] for k in range(len(network.ids))],
+        limits=[[name for name, binds in limited.items() if binds[k]] for k in range(len(network.ids))],
     )
     if len(phases) > 1:
         for name, columns in phases.items():

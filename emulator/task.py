@@ -17,6 +17,10 @@ from funemu.models.laws import Constants
 from funemu.models.learning.model import MODELS, LocalLoss, Model, ModelOptions, Optimum
 
 _FLAT = 1e-10  # γ/L below which γ is rounding noise
+_LARGEST_VALUE = 1e30  # so that even a diverged model's squared error is finite
+
+MAX_USER_WEIGHTS = 5_000_000
+"""Users times weights: the history keeps some thirty gradients from each user."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Task:
     constants: Constants
     test_error: Callable[[np.ndarray], float] | None  # mean squared
     notes: tuple[str, ...]
+    enclosed: bool = True  # False if the given L and γ are known not to hold for the data
     _optima: dict[tuple[str, ...], Optimum] = field(default_factory=dict, repr=False)
 
     def optimum(self, users: Sequence[str]) -> Optimum:
@@ -119,8 +124,10 @@ def _build(scenario: Scenario, cell: Cell, sources: Sources) -> Task:
         seed=int(stream(scenario.seed, "weights", scenario.draw).integers(2**31)),
     )
     model = kind.build(options)
+    _check_size(federation, len(model.start))
     losses = {user: model.local(rows) for user, rows in federation.shards.items()}
-    curvature, notes = _curvature(scenario.learning, model.curvature(list(losses.values())))
+    measured = model.curvature(list(losses.values()))
+    curvature, notes = _curvature(scenario.learning, measured)
     test_rows = len(dataset.test) if dataset.test else 0
     return Task(
         scenario=scenario,
@@ -132,13 +139,29 @@ def _build(scenario: Scenario, cell: Cell, sources: Sources) -> Task:
         constants=constants_of(scenario.learning, *curvature),
         test_error=model.squared_error(federation.test) if federation.test else None,
         notes=(*dataset.notes, *notes),
+        enclosed=measured is None or _encloses(curvature, measured),
     )
+
+
+def _check_size(federation: Federation, weights: int) -> None:
+    if (users := len(federation.shards)) * weights > MAX_USER_WEIGHTS:
+        raise InputError(
+            f"network.users: {users:,} users of {weights:,} weights each are more than the limit of "
+            f"{MAX_USER_WEIGHTS:,} weights in all. Use fewer users, or a smaller model."
+        )
+    for rows in (*federation.shards.values(), *federation.twins.values(), federation.test):
+        if rows and (largest := max(np.abs(rows.features).max(), np.abs(rows.targets).max())) > _LARGEST_VALUE:
+            raise InputError(f"data.source: a value of {largest:.3g} is too large to learn from. Rescale its column.")
+
+
+def _encloses(given: tuple[float, float], measured: tuple[float, float]) -> bool:
+    return given[0] >= measured[0] * (1 - 1e-9) and given[1] <= measured[1] * (1 + 1e-9)
 
 
 def _curvature(keys: LearningKeys, measured: tuple[float, float] | None) -> tuple[tuple[float, float], list[str]]:
     given = given_curvature(keys)
     if given:
-        if measured and (given[0] < measured[0] * (1 - 1e-9) or given[1] > measured[1] * (1 + 1e-9)):
+        if measured and not _encloses(given, measured):
             return given, [
                 f"The given L = {given[0]:g} and γ = {given[1]:g} do not enclose the data's (L = {measured[0]:.4g}, "
                 f"γ = {measured[1]:.4g}), so no bound made from them applies."

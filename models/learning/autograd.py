@@ -15,6 +15,8 @@ from funemu.models.network import Array
 
 _CENTRAL_ITERATIONS = 5000
 _CONVERGED = 1e-5  # of the first gradient's norm
+_MOST_STEPS = 10_000  # each is a pass of autograd, in every round and on every device
+_MOST_ACTIVATIONS = 100_000_000
 
 
 class AutogradLoss:
@@ -35,6 +37,11 @@ class AutogradLoss:
         return self.value_and_gradient(weights)[1]
 
     def solve(self, weights: Array, direction: Array, step_size: float, steps: int) -> Array:
+        if steps > _MOST_STEPS:
+            raise ParameterError(
+                f"learning.eta: {steps:.6g} local steps a round are more than the limit of {_MOST_STEPS:,} for a model "
+                "that needs autograd. Raise learning.eta, learning.step_size or γ, or lower plan.steps."
+            )
         update = -step_size * direction  # the first step needs no pass: ∇G_k(0) is the direction
         if steps > 1:
             offset = direction - self.gradient(weights)
@@ -105,14 +112,14 @@ class AutogradModel:
         found = minimize(total, self.start, jac=True, method="L-BFGS-B", options=limits)
         if not np.linalg.norm(found.jac) <= _CONVERGED * scale:
             raise ParameterError(
-                f"learning.model: the central solve for F* did not converge (its gradient fell from {scale:.2g} only to "
-                f"{np.linalg.norm(found.jac):.2g}). Raise learning.ridge, or use a smooth loss and activation."
+                f"learning.model: the central solve for F* did not converge (its gradient fell from {scale:.2g} only "
+                f"to {np.linalg.norm(found.jac):.2g}). Raise learning.ridge, or use a smooth loss and activation."
             )
 
         def excess(weights: Array) -> float:
             return float(np.maximum(0.0, share @ [loss.value(weights) for loss in losses] - found.fun))
 
-        return Optimum(found.x, excess, initial - found.fun, self._ridge if self.convex else 0.0)
+        return Optimum(found.x, excess, initial - float(found.fun), self._ridge if self.convex else 0.0)
 
     def predict(self, weights: Array, features: Array) -> Array:
         """The output; for a classifier its probability, and with several outputs the index of the largest."""
@@ -150,10 +157,20 @@ class Logistic(AutogradModel):
         return largest / 4 + self._ridge, self._ridge
 
 
-def mlp(options: ModelOptions) -> AutogradModel:
+class Mlp(AutogradModel):
     """One tanh layer under the loss ½(output − y)²."""
 
-    def layers(features: int) -> nn.Module:
-        return nn.Sequential(nn.Linear(features, options.hidden), nn.Tanh(), nn.Linear(options.hidden, 1))
+    def __init__(self, options: ModelOptions) -> None:
+        def layers(features: int) -> nn.Module:
+            return nn.Sequential(nn.Linear(features, options.hidden), nn.Tanh(), nn.Linear(options.hidden, 1))
 
-    return AutogradModel(layers, lambda outputs, targets: (outputs - targets) ** 2 / 2, options)
+        self._hidden = options.hidden
+        super().__init__(layers, lambda outputs, targets: (outputs - targets) ** 2 / 2, options)
+
+    def _outputs(self, flat: Tensor, features: Tensor) -> Tensor:
+        if len(features) * self._hidden > _MOST_ACTIVATIONS:
+            raise ParameterError(
+                f"learning.hidden: {self._hidden:,} units on {len(features):,} rows at once need too much memory. "
+                f"Use {_MOST_ACTIVATIONS // len(features):,} or fewer."
+            )
+        return super()._outputs(flat, features)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funemu.models.laws import Constants
 from funemu.models.learning.folding import folded_step
@@ -51,6 +52,7 @@ class Forecaster:
         from_zero = frame @ first / self._curvatures
         self._scale = float(self._curvatures @ from_zero**2) or 1.0
         self._error = from_zero + frame @ offset  # w − w*
+        self._ceiling = _HOPELESS_GAP * max(1.0, self.starting_gap)
         self._threshold = gradient_threshold(
             first, constants.accuracy, constants.smoothness, constants.strong_convexity
         )
@@ -62,7 +64,7 @@ class Forecaster:
     def _gap(self, errors: Array) -> Array:
         return errors**2 @ self._curvatures / self._scale
 
-    def _stops(self, errors: Array, by_gradient: bool) -> Array:
+    def _stops(self, errors: Array, by_gradient: bool) -> NDArray[np.bool_]:
         if by_gradient:
             return np.linalg.norm(errors * self._curvatures, axis=-1) <= self._threshold
         return self._gap(errors) <= self._constants.accuracy
@@ -73,7 +75,7 @@ class Forecaster:
         inside = folded_step(self._floor + self._spectra, self._constants.step_size, steps) - outside
         error, rounds = self._error, 0
         for stored in self._norms[:max_rounds]:
-            if self._stops(error, by_gradient):
+            if self._stops(error, by_gradient) or self._gap(error) > self._ceiling:
                 break
             gradient = self._curvatures * error
             along = self._bases @ gradient
@@ -102,7 +104,7 @@ class Forecaster:
             counts = np.arange(begin, min(begin + _BLOCK, most + 1))
             with np.errstate(over="ignore", invalid="ignore"):
                 errors = sizes * (1 - self._constants.xi * rates) ** counts[:, None] @ back
-                ends = self._stops(errors, by_gradient) | (self._gap(errors) > _HOPELESS_GAP) | (counts == most)
+                ends = self._stops(errors, by_gradient) | (self._gap(errors) > self._ceiling) | (counts == most)
             if ends.any():
                 break
         return int(counts[ends.argmax()]), errors[ends.argmax()]

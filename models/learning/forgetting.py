@@ -24,10 +24,15 @@ def membership_auc(member_losses: Array, outsider_losses: Array) -> Auc:
     """The loss-threshold attack's AUC, with DeLong's 95% interval. One half is chance."""
     from sklearn.metrics import roc_auc_score
 
-    labels = np.r_[np.ones(len(member_losses)), np.zeros(len(outsider_losses))]
-    value = float(roc_auc_score(labels, -np.r_[member_losses, outsider_losses]))
+    # Only the order matters, and a loss that is not a number counts as the largest.
+    losses = np.r_[member_losses, outsider_losses]
+    ranks = np.unique(np.where(np.isnan(losses), np.inf, losses), return_inverse=True)[1]
+    members, outsiders = np.split(ranks, [len(member_losses)])
+    value = float(roc_auc_score(np.arange(len(ranks)) < len(members), -ranks))
+    if min(len(members), len(outsiders)) < 2:
+        return Auc(value, 0.0, 1.0)
     variance = 0.0
-    for own, other in ((member_losses, np.sort(outsider_losses)), (outsider_losses, np.sort(member_losses))):
+    for own, other in ((members, np.sort(outsiders)), (outsiders, np.sort(members))):
         placements = (np.searchsorted(other, own, "left") + np.searchsorted(other, own, "right")) / (2 * len(other))
         variance += float(placements.var(ddof=1)) / len(own)
     half = 1.96 * variance**0.5
@@ -36,14 +41,14 @@ def membership_auc(member_losses: Array, outsider_losses: Array) -> Auc:
 
 def judge_size(size: float, untouched: float, retrained: float, tolerance: float) -> str:
     """For a measure that is zero when nothing is left: forgotten within `tolerance` of the way between the controls."""
-    if not untouched > SEPARATION * retrained:
+    if np.isnan(size) or not untouched > SEPARATION * retrained:
         return INCONCLUSIVE
     return FORGOTTEN if size - retrained <= tolerance * (untouched - retrained) else NOT_FORGOTTEN
 
 
 def judge_distance(share: float, retrained: float, tolerance: float) -> str:
     """A model further off than the untouched one has not converged, and its distance says nothing of the leaver."""
-    return INCONCLUSIVE if share > 1 + tolerance else judge_size(share, 1.0, retrained, tolerance)
+    return judge_size(share, 1.0, retrained, tolerance) if share <= 1 + tolerance else INCONCLUSIVE
 
 
 def judge_attack(auc: Auc, untouched: Auc, retrained: Auc) -> str:

@@ -11,6 +11,8 @@ import numpy as np
 
 from funemu.models.network import Array
 
+_LARGEST_GAP = 1e300
+
 
 class Rows(Protocol):
     @property
@@ -41,10 +43,9 @@ class Optimum:
     least_curvature: float  # of F; 0 where none is known
 
     def gap(self, weights: Array) -> float:
-        excess = self.excess(weights)
-        if self.initial_excess > 0:
-            return excess / self.initial_excess
-        return 0.0 if excess <= 0 else np.inf
+        """Relative to the start; where the start is already the optimum, the excess itself. Always finite."""
+        gap = self.excess(weights) / (self.initial_excess if self.initial_excess > 0 else 1.0)
+        return gap if gap < _LARGEST_GAP else _LARGEST_GAP
 
 
 class Model(Protocol):
@@ -118,9 +119,9 @@ def _logistic(options: ModelOptions) -> Model:
 
 
 def _mlp(options: ModelOptions) -> Model:
-    from funemu.models.learning.autograd import mlp
+    from funemu.models.learning.autograd import Mlp
 
-    return mlp(options)
+    return Mlp(options)
 
 
 MODELS = {
