@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait inside the commands, so that help comes at once."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -111,6 +112,7 @@ def benchmark(
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # the libraries make millions of lasting objects as they load
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

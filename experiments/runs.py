@@ -70,7 +70,7 @@ def claimed(folder: Path, *, force: bool) -> Iterator[Path]:
 
 def write_run(result: Result, stage: Path) -> StoredRun:
     """The report is drawn from the stored files, so that it can be drawn again just the same."""
-    summary = stamp("run") | {"seed": result.scenario.seed} | run_summary(result)
+    summary: Json = stamp("run") | {"seed": result.scenario.seed} | run_summary(result)
     stages = {TRAINING: result.training, **result.methods}
     (stage / RESULT).write_text(to_json(summary))
     (stage / SCENARIO).write_text(tomli_w.dumps(summary["scenario"]), encoding="utf-8")

@@ -28,7 +28,7 @@ def sections(stored: Json) -> list[Section]:
     body = [[link, error, *map(cell, own)] for (link, error), own in groups(best, "link", "error").items()]
     about = (
         f"{found['method']} under {SCHEMES[scheme].label}, on the {compared:,} draws that are feasible at every bound. "
-        f"With perfect CSI it takes {seconds(perfect['mean_time_s'])}."
+        f"With perfect CSI it takes {seconds(perfect['mean_time_s'])}. A cell gives the bound and its mean time."
     )
     if short := max(row["short_of_accuracy"] for row in everything):
         about += f" In up to {short:,} draws the method stops short of ε₀, and the time is until then."
@@ -39,7 +39,15 @@ def sections(stored: Json) -> list[Section]:
             [about, Table(["link", "error", *(f"{size:g}" for size in sizes)], body, labels=2)],
             on_screen=True,
         ),
-        Section("The price of robustness", [_price(everything), *_purchase(rows, perfect), _schemes(everything)]),
+        Section(
+            "The price of robustness",
+            [
+                _price(everything),
+                _purchase(rows, perfect),
+                "Mean T*, with the number of infeasible draws:",
+                _schemes(everything),
+            ],
+        ),
         Section("Emulated time over that with perfect CSI", maps),
         Section(
             f"Every point, for {SCHEMES[scheme].label}",
@@ -68,7 +76,7 @@ def _price(rows: list[Json]) -> Chart:
     return Chart("price", "What the bound costs: T* beside that of the plan with no guard.", draw)
 
 
-def _purchase(rows: list[Json], perfect: Json) -> list[Chart]:
+def _purchase(rows: list[Json], perfect: Json) -> Chart:
     link, error = rows[0]["link"], distinct(rows, "error")[-1]
 
     def draw(axes: Any) -> None:
@@ -79,7 +87,7 @@ def _purchase(rows: list[Json], perfect: Json) -> list[Chart]:
         axes.set(xlabel="Guarded bound (share of the amplitude)", ylabel="Mean emulated time (s)", ylim=(0, None))
         legend(axes, 3)
 
-    return [Chart("time", f"What it buys: the {error} error on the {link} link.", draw)]
+    return Chart("time", f"What it buys: the {error} error on the {link} link.", draw)
 
 
 def _schemes(rows: list[Json]) -> Table:
@@ -88,7 +96,7 @@ def _schemes(rows: list[Json]) -> Table:
         [f"{same[0]['bound']:g}", *(f"{seconds(row['mean_delay_s'])} ({row['infeasible']:,})" for row in same)]
         for same in zip(*schemes.values(), strict=True)
     ]
-    return Table(["mean T* (infeasible draws) at a bound of", *(SCHEMES[name].label for name in schemes)], body)
+    return Table(["bound", *(SCHEMES[name].label for name in schemes)], body)
 
 
 def _heat_map(rows: list[Json], perfect: Json, link: str, error: str) -> Chart:

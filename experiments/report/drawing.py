@@ -57,11 +57,11 @@ def series(
 
 
 def log_scale(axes: Any, which: str = "y") -> None:
-    """With plain numbers, and ticks at 1, 2 and 5 where the range is short."""
+    """With plain numbers, and ticks at 1, 2 and 5 where the range is short. A very short range stays linear."""
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     axis = getattr(axes, f"{which}axis")
-    if not axis.get_data_interval()[1] > 0:
+    if not axis.get_data_interval()[1] > max(0, 4 * axis.get_data_interval()[0]):
         return
     getattr(axes, f"set_{which}scale")("log")
     low, high = sorted(axis.get_view_interval())

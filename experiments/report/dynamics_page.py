@@ -35,7 +35,8 @@ def sections(stored: Json) -> list[Section]:
         Section(
             "Fading: mean time (and outage rate)",
             [
-                f"{method}, under Rician fading with K = {channel['rician_k']:g}. Planning again costs no time here.",
+                f"{method} under {stored['scenario']['emulation']['accounting']} accounting, with a Rician factor of "
+                f"{channel['rician_k']:g}. Planning again costs no time here.",
                 _by_policy(fading, {"link": "link", "coherence_time_s": "coherence"}, faded),
                 *(_fading_chart(link, own) for (link,), own in groups(fading, "link").items()),
             ],

@@ -4,7 +4,7 @@ from typing import Any
 
 from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import legend, log_scale, series
-from funemu.experiments.report.page import ABSENT, Chart, Section, Table, number, yes
+from funemu.experiments.report.page import ABSENT, Chart, Section, Table, number, percent, yes
 from funemu.experiments.rows import groups
 from funemu.experiments.studies.claims import AGREES_WITHIN
 from funemu.models.allocation.schemes import SCHEMES
@@ -28,6 +28,11 @@ def sections(stored: Json) -> list[Section]:
         f"paper's {len(found['percentages'])} percentages agree with ours to within {AGREES_WITHIN:g} points, and "
         f"{agreeing[1]} of its {len(found['trends'])} trends agree. The paper gives neither L nor γ."
     )
+    own = [row for row in stored["rows"] if row["scheme"] == "proposed" and row["sweep"] != "eta"]
+    outside = sum(row["eta_above_limit"] for row in own)
+    if outside and stored["scenario"]["plan"]["law"] == "printed":
+        share = percent(outside / sum(row["compared"] for row in own))
+        summary += f" In {share} of Proposed-FUN's plans η* is above γ/L, where the printed bound does not apply."
     trends = [[t["sweep"].replace("_", " "), t["claim"], t["ours"], yes(t["agrees"])] for t in found["trends"]]
     return [
         Section("Proposed-FUN's gain in mean delay, in percent", [summary, _gains(found, sweeps)], on_screen=True),

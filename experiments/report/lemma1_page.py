@@ -57,7 +57,7 @@ def sections(stored: Json) -> list[Section]:
         Section(
             "Rounds and local steps against η", [c for own in by_ridge.values() for c in (_rounds(own), _steps(own))]
         ),
-        Section("Every run", ["The CSV also says why a law does not apply.", _runs(rows)]),
+        Section("Every run", ["A dash stands where a law does not apply; the CSV says why.", _runs(rows)]),
     ]
 
 
@@ -123,7 +123,7 @@ def _steps(rows: list[Json]) -> Chart:
 def _runs(rows: list[Json]) -> Table:
     def verdict(row: Json, law: str) -> str:
         loose = row[f"{law}_looseness"]
-        return f"{HOLDS}, {number(loose)}×" if loose else row[f"{law}_verdict"]
+        return f"{HOLDS}, {number(loose)}×" if loose else row[f"{law}_verdict"].replace(DOES_NOT_APPLY, ABSENT)
 
     measured = ("ridge", "eta", "interval", "draw", "smoothness", "strong_convexity", "alpha", "beta")
     body = [

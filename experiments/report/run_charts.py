@@ -86,7 +86,7 @@ def ladder(ladder: Json) -> Chart:
         times = [rung["time_s"] for rung in rungs]
         axes.barh(range(len(rungs)), times, height=0.4, color=COLOURS[0])
         for k, rung in enumerate(rungs):
-            axes.text(0, k - 0.27, f" {rung['label']}: {seconds(rung['time_s'])}", fontsize=9)
+            axes.text(0, k - 0.31, f" {rung['label']}: {seconds(rung['time_s'])}", fontsize=9)
         axes.set(xlabel="Time (s)", yticks=[], ylim=(len(rungs) - 0.5, -0.7), xlim=(0, None))
         axes.grid(False)
 

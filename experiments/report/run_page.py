@@ -146,7 +146,7 @@ def _audit(run: Json) -> list[str | Table]:
     ]
     return [
         "The first two columns are controls: the trained model, untouched, and DANE retrained to ε₀. Distance and "
-        "trigger effect are shares of the untouched model's. A measure on which the controls are alike is inconclusive.",
+        "trigger effect are shares of the untouched model's. A measure is inconclusive if the controls are alike.",
         Table(["", *controls, *run["audit"]["methods"]], rows),
         " ".join(kinds),
     ]

@@ -71,8 +71,8 @@ def _identity(job: Job) -> Json:
     digest = blake2b(digest_size=16)
     for dataset in job.sources.datasets.values():
         for rows in filter(None, (dataset.train, dataset.test)):
-            digest.update(np.ascontiguousarray(rows.features))
-            digest.update(np.ascontiguousarray(rows.targets))
+            digest.update(np.ascontiguousarray(rows.features).data)
+            digest.update(np.ascontiguousarray(rows.targets).data)
         digest.update(repr({user: rows.tolist() for user, rows in (dataset.owners or {}).items()}).encode())
     for table in job.sources.tables.values():
         digest.update(repr((table.ids, {name: column.tolist() for name, column in table.columns.items()})).encode())

@@ -25,6 +25,7 @@ QUOTED = {  # Proposed-FUN's gain in percent over the other three, at one point 
     "upload_size": (60, (10.6, 6.7, 1.3)),
 }
 AGREES_WITHIN = 2.0  # percentage points
+_KNEES = {"bandwidth": (12, "MHz"), "energy": (60, "J")}
 _SATURATED, _SHARP, _LINEAR, _ROUNDING = 0.1, 1.5, 0.05, 1e-9
 
 
@@ -90,11 +91,11 @@ def _sweep_trends(sweep: str, xs: Array, means: Array) -> Iterator[Trend]:
             ratio >= _SHARP,
             f"{ratio:.2f}× the slope",
         )
-    elif knee := {"bandwidth": (12, "MHz"), "energy": (60, "J")}.get(sweep):
-        if xs[0] <= knee[0] < xs[-1]:
-            fall = max(1 - float(curve[-1] / np.interp(knee[0], xs, curve)) for curve in means.T)
-            claim = f"It saturates past {knee[0]} {knee[1]} (falls under {percent(_SATURATED)})"
-            yield claim, fall < _SATURATED, f"falls up to {percent(fall)} by {xs[-1]:g} {knee[1]}"
+    elif sweep in _KNEES and xs[0] <= _KNEES[sweep][0] < xs[-1]:
+        knee, unit = _KNEES[sweep]
+        fall = max(1 - float(curve[-1] / np.interp(knee, xs, curve)) for curve in means.T)
+        claim = f"It saturates past {knee} {unit} (falls under {percent(_SATURATED)})"
+        yield claim, fall < _SATURATED, f"falls up to {percent(fall)} by {xs[-1]:g} {unit}"
 
 
 def _eta_trends(powers: Array, etas: Array, means: Array) -> Iterator[Trend]:

@@ -125,8 +125,8 @@ def _statistics(delay_s: Array, planned_s: Array, reached: Array, time_s: Array,
         **describe("time_s", finished),
         "p95_time_s": float(np.percentile(finished, 95)) if len(finished) else None,
         "outage_rate": mean(outage),
-        "missed_planned_rounds": mean(1.0 - (time_s <= planned_s * _ON_TIME)),
-        "missed_delay": mean(1.0 - (time_s <= delay_s * _ON_TIME)),
+        "missed_planned_rounds": mean(~(time_s <= planned_s * _ON_TIME)),
+        "missed_delay": mean(~(time_s <= delay_s * _ON_TIME)),
         "mean_energy_j": mean(energy),
     }
 

@@ -37,7 +37,8 @@ def _settle(scenario: Scenario) -> Scenario:
     """A deep fade lasts as long as the channel's memory, and that may be thousands of attempts."""
     if is_given(scenario, "channel.coherence_time") and "channel.coherence_time" not in scenario.study.over:
         scenario = change(scenario, {"study.over.channel.coherence_time": [scenario.channel.coherence_time]})
-    return fill(scenario, {"unlearning.methods": ["retrain"], "channel.max_retries": 10_000})
+    own = {"unlearning.methods": ["retrain"], "emulation.accounting": "protocol", "channel.max_retries": 10_000}
+    return fill(scenario, own)
 
 
 class _Draw:
@@ -164,7 +165,7 @@ def _conclude(job: Job, results: list[Any]) -> Findings:
 
 STUDY = Study(
     title="Moving channels, new requests and failing devices",
-    draws=10,
+    draws=8,
     axes={
         "channel.coherence_time": ["10 ms", "100 ms", "1 s"],
         "plan.replan_every": [0, 10, 1],

@@ -123,6 +123,7 @@ def _conclude(job: Job, results: list[Any]) -> Findings:
                     "compared": len(compared),
                     **describe("delay_s", compared[:, k, 0], median=True),
                     "mean_eta": mean(compared[:, k, 1]),
+                    "eta_above_limit": int((compared[:, k, 1] > strong_convexity / smoothness).sum()),
                 }
             )
     findings = {

@@ -24,6 +24,7 @@ _DEPTH = 1e-12
 _NOISE_GAP = 1e-27
 _CURVE_POINTS = 150
 _ROUNDING = 1 + 1e-9
+_SPELT = str.maketrans({"α": "alpha", "β": "*beta", "γ": "gamma", "η": "eta", "ξ": "xi"})  # keeps the table ASCII
 
 
 def _settle(scenario: Scenario) -> Scenario:
@@ -95,7 +96,7 @@ def judge(assumed: Constants, outcome: Outcome, eta: float, *, complete: bool, s
             f"{name}_verdict": DOES_NOT_APPLY if doubts else HOLDS if met else VIOLATED,
             f"{name}_looseness": rounds / outcome.rounds if met and not doubts else None,
             f"{name}_under_envelope": bool(np.all(gaps <= envelope * _ROUNDING)) if rate > 0 else None,
-            f"{name}_doubts": "; ".join(doubts),
+            f"{name}_doubts": "; ".join(doubts).translate(_SPELT),
         }
     return found
 
@@ -138,7 +139,7 @@ STUDY = Study(
     title="Does Lemma 1 hold?",
     draws=3,
     axes={
-        "learning.eta": [0.05, 0.3, 0.6, 0.9, 0.99],
+        "learning.eta": [0.02, 0.1, 0.4, 0.9],
         "unlearning.interval": [1, 2, 5],
         "data.partition": ["iid", "target", "blog"],
         "learning.ridge": [2.0, 0.3],

@@ -56,7 +56,12 @@ def run_study(
             checkpoints.save(index, content)
             results[index] = checkpoints.load(index)
     found = study.conclude(job, [result for chunk in results for result in chunk or ()])
-    stored = stamp("study") | {"study": name, "draws": job.draws, "table": TABLE, "scenario": resolved(job.scenario)}
+    stored: Json = stamp("study") | {
+        "study": name,
+        "draws": job.draws,
+        "table": TABLE,
+        "scenario": resolved(job.scenario),
+    }
     stored |= {"data": _data_name(job, study), "notes": _notes(job), **vars(found)}
     with staged(checkpoints.folder) as stage:
         (stage / RESULT).write_text(to_json(stored))

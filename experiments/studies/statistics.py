@@ -7,7 +7,7 @@ import numpy as np
 
 from funemu.models.network import Array
 
-Sample = Array | Sequence[float | None]
+Sample = np.ndarray | Sequence[float | None]
 
 
 def present(values: Sample) -> Array:

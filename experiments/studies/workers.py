@@ -29,7 +29,7 @@ from funemu.models.learning.model import MODELS
 Done = Iterator[tuple[int, bytes]]
 
 _TABLES: tuple[dict[str, Any], ...] = (SCHEMES, LAWS, METHODS, MODELS, ERRORS)
-_PATIENCE_S = 30
+_CONNECT_S, _PATIENCE_S = 10, 30
 # Thread limits and the job's memo belong to the whole process, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -66,7 +66,7 @@ def on_cluster(job: Job, indices: Sequence[int], address: str) -> Done:
         ) from None
     where = f"--scheduler {printable(address)}"
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"{where}: no Dask scheduler answers there ({error}).") from None
     with client:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+import scipy  # its optimisers load on first use, which spares the paper's plan their import
 
 from funemu.models.allocation import fast, kernel
 from funemu.models.network import Allocation, Array, Network
@@ -98,9 +98,11 @@ def _best_split(network: Network, passes: Passes, start: Array, equal: bool) -> 
             low, high = high, 2 * high
         while room(low) >= 0:
             low, high = low / 2, low
-        return shape * brentq(room, low, high, rtol=1e-6) * (1 + 2e-6)
+        return shape * scipy.optimize.brentq(room, low, high, rtol=1e-6) * (1 + 2e-6)
 
-    best = minimize_scalar(lambda r: shortest(r).sum(), bounds=(-3, 3), method="bounded", options={"xatol": 1e-3})
+    best = scipy.optimize.minimize_scalar(
+        lambda r: shortest(r).sum(), bounds=(-3, 3), method="bounded", options={"xatol": 1e-3}
+    )
     times = shortest(best.x)
     return np.concatenate([balance(cell, times)[0] for cell in cells])
 
@@ -113,4 +115,4 @@ def _imbalance(totals: Array) -> float:
 
 def _root_or_end(function: Callable[[float], float], end: float) -> float:
     """A monotone function's root between 0 and `end`, or `end` if it has none there."""
-    return brentq(function, 0.0, end, xtol=1e-4) if function(0.0) * function(end) < 0 else end
+    return scipy.optimize.brentq(function, 0.0, end, xtol=1e-4) if function(0.0) * function(end) < 0 else end

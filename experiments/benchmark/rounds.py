@@ -1,0 +1,36 @@
+"""One DANE round of those who stay, the way funemu does it and the plain way."""
+
+import numpy as np
+import torch
+
+from funemu.emulator.task import Task
+from funemu.models.learning.model import shares
+from funemu.models.network import Array
+
+
+def folded_round(task: Task, weights: Array, steps: int) -> Array:
+    losses, c = [task.losses[user] for user in task.cell.stayers], task.constants
+    direction = c.xi * shares(losses) @ np.array([loss.gradient(weights) for loss in losses])
+    return weights + shares(losses) @ np.array([loss.solve(weights, direction, c.step_size, steps) for loss in losses])
+
+
+def autograd_round(task: Task, weights: Array, steps: int) -> Array:
+    """Each device takes each step by autograd on its own rows. As in the protocol, the first step needs no pass."""
+    shards, c = [task.federation.shards[user] for user in task.cell.stayers], task.constants
+    rows = [(torch.from_numpy(shard.features), torch.from_numpy(shard.targets)) for shard in shards]
+    share = torch.from_numpy(shares([task.losses[user] for user in task.cell.stayers]))
+
+    def gradient(k: int, at: torch.Tensor) -> torch.Tensor:
+        w, (x, y) = at.detach().requires_grad_(), rows[k]
+        loss = ((x @ w - y) ** 2).mean() / 2 + task.scenario.learning.ridge / 2 * w.dot(w)
+        return torch.autograd.grad(loss, w)[0]
+
+    start = torch.tensor(weights)
+    firsts = torch.stack([gradient(k, start) for k in range(len(rows))])
+    direction, updates = c.xi * share @ firsts, []
+    for k, first in enumerate(firsts):
+        update = -c.step_size * direction
+        for _ in range(steps - 1):
+            update = update - c.step_size * (gradient(k, start + update) - first + direction)
+        updates.append(update)
+    return (start + share @ torch.stack(updates)).numpy()
