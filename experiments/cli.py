@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait inside the commands, so that help comes at once."""
 
+import atexit
 import gc
 import sys
 from pathlib import Path
@@ -112,7 +113,9 @@ def benchmark(
 
 
 def main() -> None:
-    gc.set_threshold(100_000)  # the libraries make millions of lasting objects as they load
+    # The libraries make a million lasting objects, and searching them for garbage slows both start and exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
