@@ -107,6 +107,8 @@ class Device:
 
     def _spend(self, order: Order, activity: str, seconds: float, watts: float, bits: float = 0.0) -> Process:
         """An activity, cut short if the device drops out or its battery empties."""
+        if not 0 <= seconds < math.inf:  # SimPy would accept it silently
+            raise ArithmeticError(f"device {self.id!r}: a duration of {seconds} s")
         to_drop = self._absences[0][0] - self._env.now if self._absences else math.inf
         to_empty = (self._battery_j - self.energy_j) / watts if watts else math.inf
         lasts = max(0.0, min(seconds, to_drop, to_empty))
@@ -120,8 +122,6 @@ class Device:
             raise _Dropped
 
     def _timed(self, order: Order, activity: str, seconds: float, watts: float, bits: float) -> Process:
-        if not 0 <= seconds < math.inf:  # SimPy would accept it silently
-            raise ArithmeticError(f"device {self.id!r}: a duration of {seconds} s")
         start_s = self._env.now
         try:
             yield self._env.timeout(seconds)

@@ -3,10 +3,14 @@
 import math
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from funemu.emulator.plans import NO_BOUND, Plan, protocol_schedule
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.schedule import GRADIENT, Schedule
+from funemu.models.allocation import fast
 from funemu.models.allocation.phases import round_bound_s
 from funemu.models.allocation.schemes import Scheme, require_energy
 from funemu.models.errors import InfeasibleError
@@ -20,6 +24,7 @@ MOST_STEPS = 1000
 _SOLVED = 1e-9  # a local accuracy past which more steps change nothing
 _NEAR = 1.002  # step counts that cannot gain this much are not allocated
 _FINE, _COARSE = 1.02, 1.3  # ratios between the step counts tried; a round lengthens by no more than that
+_FINALISTS = 2
 _BOUNDED_ERRORS = ("none", "worst", "uniform")
 
 
@@ -61,10 +66,15 @@ def measured_plan(
         steps = counts[0] if pinned else trained_steps
         forecasts = {steps: forecast(steps)}
 
+    def sketch_s(steps: int) -> float:
+        rounds = forecasts[steps].rounds
+        return rounds * (_rough_round_s(network, scheme, steps, budget_rounds(rounds)) + 2 * overhead_s)
+
+    bounds = {steps: bound_s(steps, found.rounds) for steps, found in forecasts.items()}
     best: tuple[float, Schedule] | None = None
-    for bound, steps in sorted((bound_s(steps, found.rounds), steps) for steps, found in forecasts.items()):
-        if best and bound * _NEAR >= best[0]:
-            break
+    for steps in sorted(bounds, key=bounds.__getitem__) if scheme.allocate else _shortlist(bounds, sketch_s):
+        if best and bounds[steps] * _NEAR >= best[0]:
+            continue
         rounds = forecasts[steps].rounds
         schedule = protocol_schedule(network, scheme, steps, budget_rounds(rounds))
         if schedule and (best is None or delay_s(schedule, rounds) < best[0]):
@@ -100,6 +110,29 @@ def measured_plan(
         expects_to_reach=chosen.reaches,
         notes=tuple(notes),
     )
+
+
+def _rough_round_s(network: Network, scheme: Scheme, steps: int, rounds: float) -> float:
+    """A round if all devices split their spare energy alike: from evenly to in proportion to the phases' passes."""
+    floor = network.upload_floor_j
+    spare = network.energy_budget_j / rounds - 2 * floor
+
+    def phase_s(passes: float, share: float) -> float:
+        limited = replace(network, energy_budget_j=floor + share * spare)
+        return fast.least_delay(limited, np.ones(1), np.array([passes], float), scheme.equal_bandwidth)[1]
+
+    shares = 1 / (1 + np.geomspace(1, max(steps - 1, 1 / 16), 5))
+    return min(phase_s(1, share) + phase_s(steps - 1, 1 - share) for share in np.unique(shares))
+
+
+def _shortlist(bounds: dict[int, float], sketch_s: Callable[[int], float]) -> list[int]:
+    """The step counts that are worth an exact allocation, which is slow where energy is short."""
+    sketches: dict[int, float] = {}
+    for steps in sorted(bounds, key=bounds.__getitem__):
+        if sketches and bounds[steps] >= min(sketches.values()):
+            break
+        sketches[steps] = sketch_s(steps)
+    return sorted(sketches, key=sketches.__getitem__)[:_FINALISTS]
 
 
 def _spaced(counts: Sequence[int], ratio: float) -> list[int]:
@@ -162,5 +195,5 @@ def _most_rounds(
         rise = float(first @ moved + c.smoothness * (moved @ moved) / 2)
         start_gap += max(0.0, rise) * 2 * c.smoothness / float(first @ first)
     target = c.accuracy * (c.strong_convexity / c.smoothness) ** 2 if by_gradient else c.accuracy
-    plain = Constants(**{**vars(c), "alpha": 1.0, "beta": 1.0, "accuracy": max(target / start_gap, sys.float_info.min)})
+    plain = replace(c, alpha=1.0, beta=1.0, accuracy=max(target / start_gap, sys.float_info.min))
     return float(LAWS["tight"].rounds(plain, eta))

@@ -57,7 +57,8 @@ class Station:
     ) -> None:
         self._env, self._keys, self._learner = env, scenario.emulation, learner
         self._reschedule, self._estimated = reschedule, schedule.network
-        self._replan_every, self._planned_in = scenario.plan.replan_every, 0
+        # Without fading, fresh estimates would only repeat the old ones.
+        self._replan_every, self._planned_in = scenario.plan.replan_every if scenario.channel.coherence_time else 0, 0
         self.trace = Trace()
         self.devices = {
             user: Device(env, scenario, hardware, k, learner.answer_of(user), self.trace)

@@ -172,7 +172,7 @@ def _curvature(keys: LearningKeys, measured: tuple[float, float] | None) -> tupl
             f"learning.model: L and γ cannot be measured for {keys.model!r}. "
             "Give your estimates as learning.smoothness and learning.strong_convexity."
         )
-    if measured[1] <= _FLAT * measured[0]:
+    if measured[1] <= max(_FLAT * measured[0], 1 / _LARGEST_VALUE):
         raise InputError(
             f"learning.ridge: with {keys.ridge:g}, the loss is not strongly convex on these rows (γ = {measured[1]:.3g}"
             f" beside L = {measured[0]:.3g}). Raise learning.ridge, or scale the features."

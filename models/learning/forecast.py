@@ -69,13 +69,14 @@ class Forecaster:
             return np.linalg.norm(errors * self._curvatures, axis=-1) <= self._threshold
         return self._gap(errors) <= self._constants.accuracy
 
+    @np.errstate(all="ignore")  # steps that diverge may overflow
     def forecast(self, steps: int, *, by_gradient: bool, max_rounds: int) -> Forecast:
         """The rounds at this many local steps, until the gap (or the gradient) is small enough or the method ends."""
         outside = float(folded_step(self._floor, self._constants.step_size, steps))
         inside = folded_step(self._floor + self._spectra, self._constants.step_size, steps) - outside
         error, rounds = self._error, 0
         for stored in self._norms[:max_rounds]:
-            if self._stops(error, by_gradient) or self._gap(error) > self._ceiling:
+            if self._stops(error, by_gradient) or not self._gap(error) <= self._ceiling:
                 break
             gradient = self._curvatures * error
             along = self._bases @ gradient
@@ -98,13 +99,14 @@ class Forecaster:
         root = np.sqrt(self._curvatures)
         rows = (self._bases * root).reshape(-1, len(root))
         one_round = (rows.T * (self._shares[:, None] * inside).ravel()) @ rows + np.diag(outside * self._curvatures)
+        if not np.isfinite(one_round).all():
+            return 0, error
         rates, modes = np.linalg.eigh(one_round)
         sizes, back = modes.T @ (root * error), modes.T / root
         for begin in range(0, most + 1, _BLOCK):
             counts = np.arange(begin, min(begin + _BLOCK, most + 1))
-            with np.errstate(over="ignore", invalid="ignore"):
-                errors = sizes * (1 - self._constants.xi * rates) ** counts[:, None] @ back
-                ends = self._stops(errors, by_gradient) | (self._gap(errors) > self._ceiling) | (counts == most)
+            errors = sizes * (1 - self._constants.xi * rates) ** counts[:, None] @ back
+            ends = self._stops(errors, by_gradient) | ~(self._gap(errors) <= self._ceiling) | (counts == most)
             if ends.any():
                 break
         return int(counts[ends.argmax()]), errors[ends.argmax()]

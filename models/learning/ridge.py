@@ -54,7 +54,8 @@ class RidgeLoss:
             return -step_size * direction
         if self._fold is None or self._fold[0] != (step_size, steps):
             outside = -float(folded_step(self.ridge, step_size, steps))
-            inside = -folded_step(self.spectrum.numpy() + self.ridge, step_size, steps) - outside
+            with np.errstate(invalid="ignore"):  # steps that overflow are reported as divergence
+                inside = -folded_step(self.spectrum.numpy() + self.ridge, step_size, steps) - outside
             self._fold = (step_size, steps), self._map(outside, torch.tensor(inside))
         return self._apply(self._fold[1], direction)
 
