@@ -1,0 +1,88 @@
+"""The manual's examples run, and what it lists is what exists."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from funemu import emulator, experiments
+from funemu.emulator.loading import known_keys
+from funemu.experiments.template import toml_value
+
+ROOT = Path(__file__).parents[2]
+PAGES = {path.name: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+# At their documented size the studies take minutes.
+SMALL = "--draws 1 --jobs 1 --set network.users=4 --set device.samples=20 --set learning.max_rounds=12"
+
+
+def text_of(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)
+
+
+def commands(page):
+    """Those that work on this machine alone. The benchmark is timed, and so is left out."""
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    own = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("funemu ")]
+    return [command for command in own if not {"--scheduler", "benchmark"} & set(command)]
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if commands(page)))
+def test_commands(funemu, page):
+    for command in commands(page):
+        offline = ["synthetic" if word == "blogfeedback" else word for word in command]
+        done = funemu(*offline, *(SMALL.split() if command[0] == "study" else ()))
+        assert done.code == 0 and done.out, (command, done.err)
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tables = [(table, dict(table)) for table in (emulator.MODELS, emulator.METHODS, emulator.SCHEMES)]
+    code = "\n".join(blocks(page, "python"))
+    assert "assert " in code
+    try:
+        exec(compile(code, page, "exec"), {})
+    finally:
+        for table, before in tables:
+            table.clear()
+            table.update(before)
+
+
+def test_the_example_scenario_runs(funemu):
+    Path("example.toml").write_text(blocks("scenario.md", "toml")[0], encoding="utf-8")
+    retrain = funemu("run", "example.toml", "--json").json["methods"]["retrain"]
+    assert [request["user"] for request in retrain["requests"]] == ["2", "7", "4"] and list(retrain["given_up"]) == ["5"]
+
+
+def test_the_readme_shows_the_real_verdict(funemu, blogfeedback_path):
+    shown = " ".join(blocks("README.md", "text")[0].replace("─", "").split())
+    assert shown in " ".join(funemu("run", "--data", blogfeedback_path).text.replace("─", "").split())
+
+
+def test_the_reference_has_every_key_as_it_is():
+    reference = text_of("scenario.md")
+    for key, field in known_keys():
+        default = "none" if field.examples else f"`{toml_value(field.default)}`"
+        assert f"| `{key.rpartition('.')[2]}` | {default} | {field.description}" in reference
+    assert reference.count("\n| `") == len(list(known_keys()))
+
+
+def test_the_api_page_lists_every_public_name():
+    for package in (emulator, experiments):
+        for name in package.__all__:
+            assert getattr(package, name) and re.search(rf"`{name}[`(]", text_of("api.md"))
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links_lead_somewhere(page):
+    for target, _, anchor in (link.partition("#") for link in re.findall(r"\]\((?!http)([^)]+)\)", text_of(page))):
+        path = PAGES[page].parent / (target or page)
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
