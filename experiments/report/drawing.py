@@ -47,7 +47,7 @@ def series(
 ) -> None:
     """The means of a measure with their 95% intervals, as a line in a band or as bars. A missing mean leaves a gap."""
     mean, low, high = (np.array([row[f"{part}_{measure}"] for row in rows], float) for part in ("mean", "low", "high"))
-    low, style = np.where(low > 0, low, mean), line_style(k)
+    low, style = np.maximum(low, 0), line_style(k)
     if joined and len(x) > 1:
         axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
     else:

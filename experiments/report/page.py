@@ -71,7 +71,7 @@ def interval(row: dict[str, Any], measure: str) -> str:
 
 
 def percent(share: float | None) -> str:
-    return ABSENT if share is None else f"{100 * share:.1f}".removesuffix(".0") + "%"
+    return ABSENT if share is None else f"{100 * share:,.{int(abs(share) < 1)}f}".removesuffix(".0") + "%"
 
 
 def yes(flag: bool | None) -> str:

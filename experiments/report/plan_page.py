@@ -22,12 +22,12 @@ def plan_page(plan: Json) -> Page:
 def promise(plan: Json) -> str:
     if plan["model"] == "paper":
         return (
-            f"T* = {seconds(plan['delay_s'])}: J = {number(plan['rounds'])} rounds of {seconds(plan['round_s'])} "
+            f"T* = {seconds(plan['delay_s'])}: J = {number(plan['rounds'])} rounds of {quantity(plan['round_s'], 's')} "
             f"at η* = {number(plan['eta'])} ({plan['scheme']})."
         )
     worst = f" The tighter bound guarantees {seconds(plan['worst_case_s'])}." if plan["worst_case_s"] else ""
     return (
-        f"Predicted {seconds(plan['delay_s'])}: {counted(plan['rounds'], 'round')} of {seconds(plan['round_s'])} with "
+        f"Predicted {seconds(plan['delay_s'])}: {counted(plan['rounds'], 'round')} of {quantity(plan['round_s'], 's')} with "
         f"{counted(plan['local_steps'], 'local step')}, η = {number(plan['eta'])} ({plan['scheme']}, measured).{worst}"
     )
 

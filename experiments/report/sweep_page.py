@@ -28,16 +28,18 @@ def sections(stored: Json) -> list[Section]:
     labels = [*axes, "method"] if emulated else axes
     columns = {
         "infeasible": lambda row: number(row["infeasible"]),
-        "planned delay, s": lambda row: interval(row, "delay_s"),
+        "planned, s": lambda row: interval(row, "delay_s"),
         "median, s": lambda row: number(row["median_delay_s"]),
         "mean η": lambda row: number(row["mean_eta"]),
     }
+    if not any(row["infeasible"] for row in rows):
+        del columns["infeasible"]
     charts = _charts(rows, axes, "delay_s", "Mean planned delay (s)")
     if emulated:
         del columns["median, s"], columns["mean η"]
         columns |= {
             "emulated, s": lambda row: interval(row, "time_s"),
-            "reached ε₀": lambda row: f"{row['reached']}/{row['compared']}",
+            "reached": lambda row: f"{row['reached']}/{row['compared']}",
         }
         charts += _charts(rows, labels, "time_s", "Mean emulated time (s)")
     details = {
@@ -57,7 +59,11 @@ def sections(stored: Json) -> list[Section]:
         ]
         return Table([*map(_name, labels), *cells], body, labels=len(labels))
 
-    notes = [f"Means with 95% intervals. At each {axes[0]}, points are compared on the draws feasible for all."]
+    notes = ["Means with 95% intervals."]
+    if "infeasible" in columns:
+        notes.append(f"At each {axes[0]}, points are compared on the draws feasible for all.")
+    if emulated and len(distinct(rows, "method")) > 1:
+        notes.append("The methods of a run share one plan; a measured one is made for the first.")
     if doubtful := sum(bool(row["bound_does_not_apply"]) for row in rows):
         notes.append(f"In {doubtful:,} of {len(rows):,} rows, the bound behind the plan does not apply in some draws.")
     if len(rows) > _MOST_ROWS:
@@ -102,7 +108,7 @@ def _charts(rows: list[Json], keys: list[str], measure: str, label: str) -> list
             axes.set_ylim(0)
             legend(axes)
 
-        by = f"A line for each {' and '.join(keys[1 + i] for i in varied)}. " if varied else ""
+        by = f"A series for each {' and '.join(keys[1 + i] for i in varied)}. " if varied else ""
         name = measure.removesuffix("_s") + (f"-{start // _MOST_LINES + 1}" if start else "")
         return Chart(name, f"{by}Means with 95% intervals.", draw)
 

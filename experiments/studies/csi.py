@@ -1,5 +1,6 @@
 """The guarded error bound against the true error. The channel cannot change the learning, so that is done once."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from funemu.models.network import Array
 
 _CHUNK_DRAWS = 10
 _ON_TIME = 1 + 1e-9
+_CHANNEL = ("channel.link", "channel.error", "channel.error_size")
 _TRUTH = ("link", "error", "error_size", "scheme")
 
 
@@ -41,7 +43,7 @@ def _settle(scenario: Scenario) -> Scenario:
 
 def _arms(job: Job) -> list[Arm]:
     """A bound of 0 is always there: under a true error it is the plan that ignores it, and under none, perfect CSI."""
-    channels = job.grid("channel.link", "channel.error", "channel.error_size")
+    channels = job.grid(*_CHANNEL)
     perfect = [
         change(point, {"channel.error": "none", "channel.error_size": 0.0}) for point in job.grid("channel.link")
     ]
@@ -72,7 +74,8 @@ def _work(job: Job, draws: range) -> list[Any]:
         for arm in job.once("arms", lambda: _arms(job)):
             scenario = arm.scenario.at_draw(draw)
             network = build_cell(scenario, job.sources).uploading(task.cell.network.upload_bits).planned
-            network.csi_error[:] = scenario.network.csi_error  # also over a device table's own bounds
+            # The study's bound stands in for a device table's own, too.
+            network = replace(network, csi_error=np.full(len(network.ids), scenario.network.csi_error))
             try:
                 plan = paper_plan(scenario, network, task.constants, bounded=False)
             except InfeasibleError:
@@ -91,15 +94,13 @@ def _work(job: Job, draws: range) -> list[Any]:
 
 
 def _conclude(job: Job, results: list[Any]) -> Findings:
-    arms, rows = _arms(job), []
+    arms, rows, swept = _arms(job), [], len(job.grid(*_CHANNEL))
     tables = [np.array([found[k] for found in results], float) for k in range(len(arms))]
     compared = ~np.any([np.isnan(table[:, 0]) for table in tables], axis=0)
     for arm, table in zip(arms, tables, strict=True):
         bound, kept = arm.scenario.network.csi_error, table[compared]
         for k, channel in enumerate(point.channel for point in arm.channels):
-            control = (
-                "" if bound else PERFECT if k >= len(arms[0].channels) - len(job.axes["channel.link"]) else IGNORES
-            )
+            control = "" if bound else IGNORES if k < swept else PERFECT
             row = {
                 "link": channel.link,
                 "error": channel.error,
