@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -42,13 +43,22 @@ def measured_plan(
     name, keys = scenario.unlearning.methods[0], scenario.emulation
     method, by_gradient = METHODS[name], scenario.unlearning.stop == "gradient"
     forecaster = Forecaster(history, network.ids, method, constants)
+    cautious = Forecaster(history, network.ids, method, constants, cautious=True)
     overhead_s = keys.downlink_time + keys.station_time
 
     def forecast(steps: int) -> Forecast:
         return forecaster.forecast(steps, by_gradient=by_gradient, max_rounds=scenario.learning.max_rounds)
 
-    def budget_rounds(rounds: int) -> int:
+    def reserved(rounds: int) -> int:
         return math.ceil(rounds * (1 + scenario.plan.energy_reserve)) + 1
+
+    @cache
+    def budget_rounds(steps: int) -> int:
+        """The budgets also last for the cautious forecast, up to twice the likely one."""
+        rounds = forecasts[steps].rounds
+        return max(
+            reserved(rounds), cautious.forecast(steps, by_gradient=by_gradient, max_rounds=2 * rounds).rounds + 1
+        )
 
     def delay_s(schedule: Schedule, rounds: float) -> float:
         # The gradient rule learns that it may stop from one more exchange of gradients.
@@ -56,7 +66,7 @@ def measured_plan(
         return rounds * (schedule.round_s + 2 * overhead_s) + closing
 
     def bound_s(steps: int, rounds: int) -> float:
-        return rounds * (round_bound_s(network, (1, steps - 1), budget_rounds(rounds)) + 2 * overhead_s)
+        return rounds * (round_bound_s(network, (1, steps - 1), reserved(rounds)) + 2 * overhead_s)
 
     pinned = scenario.plan.steps or (scheme.eta and constants.local_steps(scenario.learning.eta or scheme.eta))
     most_steps = min(MOST_STEPS, constants.local_steps(_SOLVED))
@@ -68,7 +78,7 @@ def measured_plan(
 
     def sketch_s(steps: int) -> float:
         rounds = forecasts[steps].rounds
-        return rounds * (_rough_round_s(network, scheme, steps, budget_rounds(rounds)) + 2 * overhead_s)
+        return rounds * (_rough_round_s(network, scheme, steps, budget_rounds(steps)) + 2 * overhead_s)
 
     bounds = {steps: bound_s(steps, found.rounds) for steps, found in forecasts.items()}
     best: tuple[float, Schedule] | None = None
@@ -76,11 +86,11 @@ def measured_plan(
         if best and bounds[steps] * _NEAR >= best[0]:
             continue
         rounds = forecasts[steps].rounds
-        schedule = protocol_schedule(network, scheme, steps, budget_rounds(rounds))
+        schedule = protocol_schedule(network, scheme, steps, budget_rounds(steps))
         if schedule and (best is None or delay_s(schedule, rounds) < best[0]):
             best = delay_s(schedule, rounds), schedule
     if best is None:
-        require_energy(network, 2 * budget_rounds(min(found.rounds for found in forecasts.values())))
+        require_energy(network, 2 * min(map(budget_rounds, forecasts)))
         raise InfeasibleError(f"The scheme {scheme.label!r} has no allocation at any step count.")
 
     delay, schedule = best
@@ -105,7 +115,7 @@ def measured_plan(
         rounds=chosen.rounds,
         delay_s=delay,
         schedule=schedule,
-        budget_rounds=budget_rounds(chosen.rounds),
+        budget_rounds=budget_rounds(schedule.steps),
         worst_case_s=worst_case_s,
         expects_to_reach=chosen.reaches,
         notes=tuple(notes),
@@ -121,7 +131,7 @@ def _rough_round_s(network: Network, scheme: Scheme, steps: int, rounds: float) 
         limited = replace(network, energy_budget_j=floor + share * spare)
         return fast.least_delay(limited, np.ones(1), np.array([passes], float), scheme.equal_bandwidth)[1]
 
-    shares = 1 / (1 + np.geomspace(1, max(steps - 1, 1 / 16), 5))
+    shares = 1 / (1 + np.geomspace(1, max(steps - 1.0, 1 / 16), 5))
     return min(phase_s(1, share) + phase_s(steps - 1, 1 - share) for share in np.unique(shares))
 
 

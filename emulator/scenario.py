@@ -104,7 +104,7 @@ class PlanKeys(Section):
     solver: Annotated[str, one_of(SOLVERS)] = key("fast", '"fast", or "printed" for Algorithms 2 to 5 (slow)')
     steps: f.Whole | None = key(None, "Fixes the measured plan's local steps", ge=1, le=100_000, examples=[4])
     energy_reserve: f.Real = key(
-        0.1, "The measured plan budgets for this share of rounds beyond its forecast", ge=0, le=100
+        0.1, "The measured plan budgets for at least this share of rounds beyond its forecast", ge=0, le=100
     )
     replan_every: f.Whole = key(0, "Rounds between new channel estimates and allocations; 0 plans once", ge=0)
 

@@ -15,6 +15,7 @@ from funemu.models.network import Array
 
 _CENTRAL_ITERATIONS = 5000
 _CONVERGED = 1e-5  # of the first gradient's norm
+_SETTLED, _OVERFLOWING = 1e-15, 1e150
 _MOST_STEPS = 10_000  # each is a pass of autograd, in every round and on every device
 _MOST_ACTIVATIONS = 100_000_000
 
@@ -46,7 +47,10 @@ class AutogradLoss:
         if steps > 1:
             offset = direction - self.gradient(weights)
             for _ in range(steps - 1):
-                update = update - step_size * (self.gradient(weights + update) + offset)
+                step = step_size * (self.gradient(weights + update) + offset)
+                update = update - step
+                if not _SETTLED * np.abs(weights + update).max() < np.abs(step).max() < _OVERFLOWING:
+                    break  # the host spares itself the rest, and the clock still charges every step
         return update
 
 

@@ -1,8 +1,9 @@
 """Predicting a method's rounds from the training history alone: no device is asked, and F* is not known.
 
 The gradients that a user sent show its Hessian's action on the few directions in which training moved. Each Hessian is
-completed as γI plus the least low-rank term that agrees with them (Nyström). On that small quadratic, plain rounds are
-a sum of geometric modes, and calibrated rounds a short recursion.
+completed as γI plus the least low-rank term that agrees with them (Nyström), plus one estimated curvature for all
+other directions. On that small quadratic, plain rounds are a sum of geometric modes, and calibrated rounds a short
+recursion.
 """
 
 from collections.abc import Sequence
@@ -31,13 +32,17 @@ class Forecast:
 
 
 class Forecaster:
-    def __init__(self, history: History, users: Sequence[str], method: Method, constants: Constants) -> None:
+    """A `cautious` one gives the unseen directions the least curvature, and so errs towards too many rounds."""
+
+    def __init__(
+        self, history: History, users: Sequence[str], method: Method, constants: Constants, *, cautious: bool = False
+    ) -> None:
         self._method, self._constants, self._shares = method, constants, history.shares(users)
         columns = history.columns(users)
         self._norms = method.norms(history)[:, columns] if method.norms else np.empty((0, len(users)))
         first, offset = history.first_gradient(users), method.start(history) - history.start
         directions, images = _secants(history, columns, self._shares)
-        self._floor, self._spectra, bases = _complete(directions, images, constants)
+        self._floor, self._spectra, bases = _complete(directions, images, constants, cautious)
 
         def times_hessian(vectors: Array) -> Array:
             inside = np.einsum("krd,vd->vkr", bases, vectors, optimize=True) * self._spectra * self._shares[:, None]
@@ -134,7 +139,7 @@ def _secants(history: History, columns: list[int], shares: Array) -> tuple[Array
     return directions[:rank], images[:, :rank]
 
 
-def _complete(directions: Array, images: Array, constants: Constants) -> tuple[float, Array, Array]:
+def _complete(directions: Array, images: Array, constants: Constants, cautious: bool) -> tuple[float, Array, Array]:
     """Each Hessian as floor·I + basisᵀ·diag(spectrum)·basis."""
     cores = images @ directions.T
     values, vectors = np.linalg.eigh((cores + cores.transpose(0, 2, 1)) / 2)
@@ -143,5 +148,13 @@ def _complete(directions: Array, images: Array, constants: Constants) -> tuple[f
     above = values - floor
     scale = np.where(above > 1e-6 * constants.smoothness, 1 / np.sqrt(np.maximum(above, 1e-300)), 0.0)
     factors = scale[:, :, None] * (vectors.transpose(0, 2, 1) @ (images - floor * directions))
-    _, singular, bases = np.linalg.svd(factors, full_matrices=False)
-    return floor, np.minimum(singular**2, float(values.max(initial=constants.smoothness)) - floor), bases
+    # The least completion is too flat. Its shortfall on the faintest direction, had that one been left out (the last
+    # Cholesky pivot), is taken for its shortfall on all that were never seen.
+    unseen = 0.0
+    if len(directions) and not cautious:
+        unseen = float(np.mean(1 / (vectors[:, -1] ** 2 / np.maximum(above, 1e-300)).sum(1)))
+    both = np.concatenate([factors, np.broadcast_to(directions, factors.shape)], axis=1)
+    frames, parts = np.linalg.qr(both.transpose(0, 2, 1))
+    spectra, turns = np.linalg.eigh(parts * np.repeat([1, -unseen], len(directions)) @ parts.transpose(0, 2, 1))
+    highest = float(values.max(initial=constants.smoothness)) - floor - unseen
+    return floor + unseen, np.minimum(spectra, highest), (frames @ turns).transpose(0, 2, 1)
