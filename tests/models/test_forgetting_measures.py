@@ -89,3 +89,19 @@ def test_one_measure_that_finds_the_leaver_decides():
     assert overall([FORGOTTEN, NOT_FORGOTTEN, FORGOTTEN]) == NOT_FORGOTTEN
     assert overall([INCONCLUSIVE, FORGOTTEN]) == FORGOTTEN
     assert overall([INCONCLUSIVE]) == overall([]) == INCONCLUSIVE
+
+
+@pytest.mark.filterwarnings("error")
+def test_losses_that_overflowed_rank_last():
+    members, outsiders = np.array([1.0, np.inf, 2.0]), np.array([np.nan, 3.0])
+    assert membership_auc(members, outsiders).value == pytest.approx(4.5 / 6)
+    assert membership_auc(members, outsiders) == membership_auc(np.array([1.0, 9.0, 2.0]), np.array([9.0, 3.0]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_single_row_gives_the_widest_interval():
+    assert membership_auc(np.array([1.0]), np.array([2.0, 3.0])) == Auc(1.0, 0.0, 1.0)
+
+
+def test_a_measure_that_is_not_a_number_is_inconclusive():
+    assert judge_distance(np.nan, 0.01, 0.05) == judge_size(np.nan, 1.0, 0.01, 0.05) == INCONCLUSIVE

@@ -178,3 +178,14 @@ def test_the_mlps_gradient_matches_finite_differences_and_its_start_follows_the_
 def test_an_unusable_module_is_refused(module, words):
     with pytest.raises(ParameterError, match=words):
         task((10,), 0.1, torch_model(module, torch.nn.functional.mse_loss))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_zero_direction_is_already_solved(case):
+    assert case.losses[0].local_accuracy(np.zeros(COLUMNS), np.zeros(COLUMNS)) == 0
+
+
+def test_an_mlp_refuses_more_activations_than_memory_holds():
+    model = MODELS["mlp"].build(ModelOptions(features=1, ridge=1.0, hidden=1024))
+    with pytest.raises(ParameterError, match="Use 500 or fewer"):
+        model.predict(model.start, np.zeros((200_000, 1)))

@@ -1,0 +1,153 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scenarios import random_shards, small
+
+from funemu.emulator import measured, pipeline
+from funemu.emulator.loading import change, read_scenario
+from funemu.emulator.pipeline import plan, plan_and_train, run
+from funemu.emulator.sources import Sources
+from funemu.emulator.stages import train, unlearn
+from funemu.emulator.task import Task, prepare
+from funemu.models.allocation.schemes import SCHEMES
+from funemu.models.errors import InfeasibleError
+
+MEASURED = {"plan.model": "measured", "unlearning.methods": ["retrain"], "learning.xi": 0.3}
+OVERHEADS = {"emulation.downlink_time": "1 ms", "emulation.station_time": "2 ms"}
+
+
+def planned_from(task, history):
+    scheme = SCHEMES[task.scenario.plan.scheme]
+    return measured.measured_plan(
+        task.scenario, task.cell.planned, task.constants, history, scheme=scheme, trained_steps=1, convex=True
+    )
+
+
+@pytest.mark.parametrize("method", ["retrain", "warm-start"])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        OVERHEADS | {"unlearning.stop": "gradient"},
+        {"device.energy_budget": "5 mJ"},
+        {"plan.scheme": "equal-bandwidth", "plan.steps": 1},
+    ],
+)
+def test_the_promise_comes_true_within_the_budgets_and_the_worst_case(tmp_path, keys, method):
+    # With three features, training shows the base station every direction, so the forecast is exact.
+    result = run(small(tmp_path, MEASURED | keys | {"unlearning.methods": [method]}))
+    outcome, found = result.methods[method], result.plan
+    assert (outcome.reached, found.expects_to_reach, outcome.rounds) == (True, True, found.rounds)
+    assert outcome.time_s == pytest.approx(found.delay_s, rel=1e-9)
+    assert 0 < outcome.time_s <= found.worst_case_s
+    assert np.all(np.array(list(outcome.meters.energy_j.values())) <= found.network.energy_budget_j)
+    if "device.energy_budget" in keys and method == "retrain":
+        assert max(outcome.meters.energy_j.values()) > 0.8 * 5e-3
+
+
+@pytest.mark.parametrize(
+    ("keys", "why"),
+    [
+        ({"unlearning.methods": ["fun-summed"]}, "norm ratios"),
+        ({"learning.xi": 0.9}, "above γ/L"),
+        ({"learning.smoothness": 9, "learning.strong_convexity": 8}, "do not enclose"),
+        ({"channel.error": "gaussian"}, "true channel"),
+        ({"channel.error_size": 0.2}, "true channel"),
+        ({"channel.coherence_time": "1 s"}, "true channel"),
+        ({"unlearning.requests": [{"user": "u1", "at": "1 s"}]}, "later requests"),
+        ({"emulation.faults": [{"user": "u1", "at": "0 s", "until": "1 s"}]}, "faults"),
+    ],
+)
+def test_no_worst_case_is_given_where_it_would_not_hold(tmp_path, keys, why):
+    found = plan(small(tmp_path, MEASURED | keys))
+    assert found.worst_case_s is None
+    assert any(why in note for note in found.notes)
+
+
+def test_the_plan_says_when_the_method_will_not_get_there(tmp_path):
+    result = run(small(tmp_path, MEASURED | {"unlearning.methods": ["fun"], "unlearning.interval": 5}))
+    assert (result.plan.expects_to_reach, result.methods["fun"].reached) == (False, False)
+    assert any("fun is not expected to reach ε₀ at any step count" in note for note in result.plan.notes)
+    assert result.methods["fun"].time_s == pytest.approx(result.plan.delay_s, rel=1e-9)
+
+
+def test_the_plan_asks_nothing_of_the_devices_or_the_observer_after_training(tmp_path, monkeypatch):
+    scenario = small(tmp_path, MEASURED)
+    expected = plan(scenario)
+
+    def train_then_seal(task, *arguments):
+        trained = train(task, *arguments)
+        monkeypatch.setattr(Task, "optimum", None)
+        task.losses.clear()
+        task.federation.shards.clear()
+        return trained
+
+    monkeypatch.setattr(pipeline, "train", train_then_seal)
+    assert plan(scenario).delay_s == expected.delay_s
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"network.bandwidth": "500 kHz"},
+        {"device.energy_budget": "10 mJ"},
+        {"unlearning.methods": ["fun-summed"], "unlearning.interval": 3},
+        {"unlearning.methods": ["warm-start"], **OVERHEADS},
+    ],
+)
+def test_the_chosen_step_count_is_within_five_percent_of_the_best_emulated(tmp_path, keys):
+    shards, sources = random_shards(users=3, rows=60, features=4, spread=1), Sources()
+    scenario = small(tmp_path, MEASURED | {"learning.ridge": 1} | keys, shards)
+    task, method = prepare(scenario, sources), scenario.unlearning.methods[0]
+    planned, times = plan_and_train(task), []
+    for steps in [*range(1, 13), 16, 24, 40][: 6 if "device.energy_budget" in keys else None]:
+        pinned = prepare(change(scenario, {"plan.steps": steps}), sources)
+        outcome = unlearn(pinned, planned_from(pinned, planned.history), planned.history, method)
+        assert (outcome.steps, outcome.reached, outcome.meters.over_budget) == (steps, True, {})
+        times.append(outcome.time_s)
+    assert unlearn(task, planned.plan, planned.history, method).time_s <= 1.05 * min(times) < max(times)
+
+
+def test_tight_budgets_hold_even_where_the_forecast_is_too_low(tmp_path):
+    keys = {"learning.ridge": 0.3, "learning.xi": 0.1, "plan.steps": 6, "plan.energy_reserve": 0}
+    keys |= {"unlearning.methods": ["warm-start"], "device.energy_budget": "20 mJ"}
+    result = run(small(tmp_path, MEASURED | keys, random_shards(2, rows=80, features=40, spread=1)))
+    outcome = result.methods["warm-start"]
+    assert outcome.rounds > result.plan.rounds + 1
+    assert 0.01 < max(outcome.meters.energy_j.values()) <= 0.02
+
+
+def test_a_measured_plan_can_exist_where_the_papers_does_not(tmp_path):
+    result = run(small(tmp_path, MEASURED | {"learning.xi": 1.0, "learning.beta": 10, "learning.eta": 1e-3}))
+    assert (result.promise, result.methods["retrain"].reached) == (None, True)
+    assert "gives no T*" in result.plan.notes[0]
+
+
+def test_a_hopeless_budget_names_a_device(tmp_path):
+    with pytest.raises(InfeasibleError, match=r"device 'u\d' has an energy budget of 1e-09 J"):
+        plan(small(tmp_path, MEASURED | {"device.energy_budget": 1e-9}))
+
+
+def test_a_step_too_small_to_help_gives_no_worst_case(tmp_path):
+    task = prepare(small(tmp_path, MEASURED | {"learning.max_rounds": 5}), Sources())
+    history = train(task, 0.5, [1])[1][1]
+    found = planned_from(replace(task, constants=replace(task.constants, step_size=1e-30)), history)
+    assert (found.expects_to_reach, found.worst_case_s) == (False, None)
+
+
+def test_the_forecast_holds_on_blogfeedback(blogfeedback_path):
+    keys = {"data.source": blogfeedback_path, "data.partition": "blog", "learning.ridge": 0.3, "seed": 11}
+    scenario, sources = read_scenario(settings=keys | {"plan.model": "measured", "unlearning.interval": 5}), Sources()
+    history = plan_and_train(prepare(scenario, sources)).history
+    for method, error in (("retrain", 0.1), ("fun-summed", 0.25), ("warm-start", 0.25)):
+        task = prepare(change(scenario, {"unlearning.methods": [method]}), sources)
+        found = planned_from(task, history)
+        outcome = unlearn(task, found, history, method)
+        assert found.delay_s == pytest.approx(outcome.time_s, rel=error)
+        assert outcome.rounds <= found.budget_rounds
+        if method == "retrain":
+            pinned = [prepare(change(task.scenario, {"plan.steps": steps}), sources) for steps in (2, 3, 4, 5, 6, 8)]
+            times = [unlearn(other, planned_from(other, history), history, method).time_s for other in pinned]
+            assert outcome.time_s <= 1.05 * min(times)

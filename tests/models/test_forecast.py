@@ -1,0 +1,98 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from funemu.models.laws import Constants
+from funemu.models.learning.forecast import Forecaster
+from funemu.models.learning.history import Recorder
+from funemu.models.learning.methods import METHODS
+
+USERS, SIZES, STEP, XI = ("a", "b", "c", "d"), np.array([10.0, 40.0, 20.0, 30.0]), 0.2, 0.2
+
+
+def descend(world, users, weights, steps, *, lengths=(), continues=True, by_gradient=False, recorder=None):
+    """DANE on quadratics, step by step. Gives the rounds, the gap and the weights."""
+    shares, hessians, moments = SIZES[users] / SIZES[users].sum(), world.hessians[users], world.moments[users]
+    hessian, moment = np.tensordot(shares, hessians, 1), shares @ moments
+    best, c = np.linalg.solve(hessian, moment), world.constants
+    small = np.linalg.norm(moment) * (c.accuracy * c.strong_convexity / c.smoothness) ** 0.5
+    for done in range(5000):
+        gradients = hessians @ weights - moments
+        gap = (weights - best) @ hessian @ (weights - best) / (best @ moment)
+        stops = np.linalg.norm(shares @ gradients) <= small if by_gradient else gap <= c.accuracy
+        if stops or (not continues and done == len(lengths)):
+            return done, gap, weights
+        updates = np.zeros_like(gradients)
+        for _ in range(steps):
+            updates = updates - STEP * (np.einsum("kij,kj->ki", hessians, updates) + XI * shares @ gradients)
+        if done < len(lengths):
+            updates *= (lengths[done, users] / np.linalg.norm(updates, axis=1))[:, None]
+        if recorder:
+            recorder.add(weights, gradients, updates)
+        weights = weights + shares @ updates
+    raise AssertionError("no convergence")
+
+
+def trained(size, interval=1, seed=0):
+    rng = np.random.default_rng(seed)
+    rows = rng.standard_normal((4, 200, size)) / np.arange(1, size + 1) ** 0.5
+    hessians = rows.transpose(0, 2, 1) @ rows / 200 + 0.3 * np.eye(size)
+    moments = np.einsum("kij,kj->ki", hessians - 0.3 * np.eye(size), 1 + rng.standard_normal((4, size)))
+    spectra = np.linalg.eigvalsh(hessians)
+    constants = Constants(
+        smoothness=spectra.max(), strong_convexity=spectra.min(), step_size=STEP, xi=XI, accuracy=1e-3
+    )
+    world = SimpleNamespace(hessians=hessians, moments=moments, constants=constants)
+    recorder = Recorder(USERS, SIZES, np.zeros(size), interval)
+    world.history = recorder.history(descend(world, [0, 1, 2, 3], np.zeros(size), 3, recorder=recorder)[2])
+    return world
+
+
+def both(world, name, steps, by_gradient=False):
+    method, history = METHODS[name], world.history
+    forecast = Forecaster(history, ["d", "a", "c"], method, world.constants).forecast(
+        steps, by_gradient=by_gradient, max_rounds=5000
+    )
+    lengths = method.norms(history) if method.norms else ()
+    options = {"lengths": lengths, "continues": method.continues, "by_gradient": by_gradient}
+    return forecast, descend(world, [3, 0, 2], method.start(history), steps, **options)
+
+
+@pytest.mark.parametrize("by_gradient", [False, True])
+@pytest.mark.parametrize("name", METHODS)
+def test_the_forecast_is_exact_once_training_has_spanned_the_space(name, by_gradient):
+    world = trained(3, interval=4)
+    for steps in (1, 5, 30):
+        forecast, (rounds, gap, _) = both(world, name, steps, by_gradient)
+        assert (forecast.rounds, forecast.reaches) == (rounds, gap <= 1e-3)
+        assert forecast.gap == pytest.approx(gap, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("name", "error"), [("retrain", 0.05), ("fun-summed", 0.25), ("warm-start", 0.25)])
+def test_the_forecast_is_near_with_many_more_weights_than_snapshots(name, error, seed):
+    world = trained(60, interval=5, seed=seed)
+    assert len(world.history.snapshot_weights) < 20
+    # After its long calibrated strides, one step a round would turn a small error in the gap into many rounds.
+    for steps in (8,) if name == "fun-summed" else (1, 8):
+        forecast, (rounds, *_) = both(world, name, steps)
+        assert forecast.rounds == pytest.approx(rounds, rel=error)
+        cautious = Forecaster(world.history, ["d", "a", "c"], METHODS[name], world.constants, cautious=True)
+        assert cautious.forecast(steps, by_gradient=False, max_rounds=5000).rounds >= rounds
+
+
+def test_the_forecast_ends_at_max_rounds():
+    world = trained(3)
+    for name in ("retrain", "fun"):
+        forecaster = Forecaster(world.history, USERS, METHODS[name], world.constants)
+        forecast = forecaster.forecast(1, by_gradient=False, max_rounds=4)
+        assert (forecast.rounds, forecast.reaches) == (4, False)
+
+
+@pytest.mark.filterwarnings("error")
+def test_divergence_is_foreseen():
+    world = trained(3)
+    wild = Constants(**vars(world.constants) | {"xi": 1e6})
+    forecast = Forecaster(world.history, USERS, METHODS["retrain"], wild).forecast(9, by_gradient=False, max_rounds=999)
+    assert (forecast.rounds, forecast.reaches) == (1, False)
