@@ -32,7 +32,7 @@ def read_scenario(path: Path | None = None, settings: Mapping[str, Any] | None =
     if path is None:
         return change(Scenario(), settings or {})
     try:
-        tree = tomllib.loads(read_text(path))
+        tree = _parse_toml(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = 'Text and quantities need straight quotes ("20 MHz"), and numbers a decimal point.'
         raise InputError(f"{path}: not valid TOML: {error}. {hint}") from None
@@ -80,6 +80,14 @@ def parse_value(text: str) -> Any:
 
 def dotted_key(key: str) -> str:
     return ".".join(plain_key(part) for part in key.split("."))
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text pasted from a web page has no-break spaces, which look right in an editor.
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
 
 
 def _flatten(tree: Mapping[str, Any], origin: str) -> Iterator[tuple[str, Any]]:

@@ -110,6 +110,8 @@ def measured_plan(
     return Plan(
         model="measured",
         scheme=scheme,
+        method=name,
+        bound_applies=worst_case_s is not None,
         constants=constants,
         eta=eta,
         rounds=chosen.rounds,

@@ -114,7 +114,8 @@ def _own_scheme(allocation: Allocation, ids: tuple[str, ...]) -> Scheme:
 
 
 def promise_of(task: Task, scheme: Scheme | None = None) -> Plan:
-    return paper_plan(task.scenario, task.cell.planned, task.constants, scheme=scheme, convex=task.model.convex)
+    found = paper_plan(task.scenario, task.cell.planned, task.constants, scheme=scheme, convex=task.model.convex)
+    return replace(found, bound_applies=found.bound_applies and task.enclosed)
 
 
 def plan_and_train(task: Task, scheme: Scheme | None = None) -> Planned:

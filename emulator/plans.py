@@ -26,6 +26,8 @@ class Plan:
     schedule: Schedule
     budget_rounds: float  # over which the energy budgets are spread
     law: str | None = None
+    method: str | None = None  # that a measured plan was made for
+    bound_applies: bool = True  # False where J, or the worst case, has no proof behind it
     lower_bound_s: float | None = None
     worst_case_s: float | None = None
     expects_to_reach: bool | None = None
@@ -78,10 +80,10 @@ def paper_plan(
     best, delay, allocation = schemes.optimise(network, scheme, options, scenario.plan.solver)
     eta, rounds = float(options.eta[best]), float(options.rounds[best])
     schedule = Schedule(network, constants.local_steps(eta), {UPDATE: Phase(float(options.passes[best]), allocation)})
-    notes = []
+    notes, doubts = [], law.doubts(constants, eta)
     if not convex:
         notes.append(NO_BOUND)
-    elif doubts := law.doubts(constants, eta):
+    elif doubts:
         notes.append(f"The bound does not apply: {', and '.join(doubts)}. J is {law.label}, taken at face value.")
     if fixed is None and len(options.eta) < len(schemes.ETA_GRID):
         notes.append(f"J is not positive at {len(schemes.ETA_GRID) - len(options.eta)} points of the scan, left out.")
@@ -93,6 +95,7 @@ def paper_plan(
         scheme=scheme,
         constants=constants,
         law=name,
+        bound_applies=convex and not doubts,
         eta=eta,
         rounds=rounds,
         delay_s=float(delay),

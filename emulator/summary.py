@@ -23,6 +23,8 @@ def plan_summary(plan: Plan) -> Json:
         "model": plan.model,
         "scheme": plan.scheme.label,
         "law": plan.law,
+        "method": plan.method,
+        "bound_applies": plan.bound_applies,
         "delay_s": plan.delay_s,
         "eta": plan.eta,
         "rounds": plan.rounds,

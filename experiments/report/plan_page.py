@@ -27,8 +27,9 @@ def promise(plan: Json) -> str:
         )
     worst = f" The tighter bound guarantees {seconds(plan['worst_case_s'])}." if plan["worst_case_s"] else ""
     return (
-        f"Predicted {seconds(plan['delay_s'])}: {counted(plan['rounds'], 'round')} of {quantity(plan['round_s'], 's')} with "
-        f"{counted(plan['local_steps'], 'local step')}, η = {number(plan['eta'])} ({plan['scheme']}, measured).{worst}"
+        f"Predicted {seconds(plan['delay_s'])} for {plan['method']}: {counted(plan['rounds'], 'round')} of "
+        f"{quantity(plan['round_s'], 's')} with {counted(plan['local_steps'], 'local step')}, "
+        f"η = {number(plan['eta'])} ({plan['scheme']}, measured).{worst}"
     )
 
 

@@ -60,7 +60,8 @@ def _measure(job: Job, scenario: Scenario) -> Json:
         plan = result.plan if result else pipeline.plan(scenario, sources=job.sources)
     except InfeasibleError:
         return {"delay_s": None}
-    found: Json = {"delay_s": plan.delay_s, "eta": plan.eta, "planned_rounds": plan.rounds, "notes": plan.notes}
+    found: Json = {"delay_s": plan.delay_s, "eta": plan.eta, "planned_rounds": plan.rounds}
+    found["bound_applies"] = plan.bound_applies
     if result:
         found["paper_delay_s"] = result.promise.delay_s if result.promise else None
         found["methods"] = {
@@ -99,7 +100,7 @@ def _conclude(job: Job, results: list[Any]) -> Findings:
             "compared": len(kept),
             **describe("delay_s", [result["delay_s"] for result in kept], median=True),
             **{f"mean_{key}": mean([result[key] for result in kept]) for key in ("eta", "planned_rounds")},
-            "bound_does_not_apply": sum(any("bound" in n and "appl" in n for n in r["notes"]) for r in kept),
+            "bound_does_not_apply": sum(not result["bound_applies"] for result in kept),
         }
         methods = points[k].unlearning.methods
         rows += [row | _emulated(name, kept) for name in methods] if job.scenario.study.emulate else [row]

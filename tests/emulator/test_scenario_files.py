@@ -28,6 +28,10 @@ def test_units_become_si(tmp_path):
     assert read_scenario().network.noise_density == pytest.approx(10**-20.4, rel=1e-12, abs=0)
 
 
+def test_no_break_spaces_from_a_web_page_are_spaces(tmp_path):
+    assert read(tmp_path, '[network]\nbandwidth\xa0=\xa0"5\xa0MHz"').network.bandwidth == 5e6
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

@@ -56,7 +56,9 @@ def test_python_examples(page, tmp_path, monkeypatch):
 def test_the_example_scenario_runs(funemu):
     Path("example.toml").write_text(blocks("scenario.md", "toml")[0], encoding="utf-8")
     retrain = funemu("run", "example.toml", "--json").json["methods"]["retrain"]
-    assert [request["user"] for request in retrain["requests"]] == ["2", "7", "4"] and list(retrain["given_up"]) == ["5"]
+    assert [request["user"] for request in retrain["requests"]] == ["2", "7", "4"] and list(retrain["given_up"]) == [
+        "5"
+    ]
 
 
 def test_the_readme_shows_the_real_verdict(funemu, blogfeedback_path):

@@ -76,6 +76,11 @@ def test_schemes_are_compared_on_the_draws_feasible_for_all(study, funemu):
     assert (rows[0]["infeasible"], rows[0]["mean_delay_s"], rows[-1]["infeasible"]) == (8, None, 0)
 
 
+def test_a_sweep_counts_the_plans_past_their_bound(study):
+    _, rows = study("sweep", "l4-gamma2", "--over", "learning.eta=0.4,0.6", draws=2)  # γ/L = 0.5
+    assert [row["bound_does_not_apply"] for row in rows] == [0, 2]
+
+
 def test_trends_can_agree_and_disagree():
     def verdicts(curve):
         by_x = {x: np.array([[1, 2, 3, 4]]) * curve(x) for x in (2, 12, 30)}
