@@ -101,8 +101,8 @@ def _solver(source: str) -> Iterator[Line]:
         yield Line(f"Scan at {budget_j} J, printed over fast", measured, f"{least:,}×", slow_s >= least * fast_s)
     network, rounds, passes = _problem()
     best = fast.least_delay(network, rounds, passes)[0]
-    general_s = _timed(partial(general_round_s, network, [passes[best]], rounds[best]), 3)
     own_s = _timed(partial(fast.allocate, network, passes[best], rounds[best]), 500)
+    general_s = _timed(partial(general_round_s, network, [passes[best]], rounds[best]), 3)
     yield Line("One η, SLSQP over fast", f"{number(general_s / own_s)}× ({seconds(general_s)} and {seconds(own_s)})")
     small_s, large_s = (
         _timed(partial(fast.scan, *_problem(network__users=count + 1, network__bandwidth=count * 1e6)), 5)
@@ -139,6 +139,7 @@ def _round(source: str) -> Iterator[Line]:
         start = folded_round(task, task.model.start, 21)
         difference = np.abs(folded_round(task, start, 21) - autograd_round(task, start, 21)).max()
         slow_s, fast_s = (_timed(partial(one, task, start, 21), 21) for one in (autograd_round, folded_round))
+    slow_s = min(slow_s, _timed(partial(autograd_round, task, start, 21), 21))  # the baseline may use every core
     measured = f"{number(slow_s / fast_s)}× ({seconds(slow_s)} and {seconds(fast_s)})"
     yield Line("A 21-step round, autograd loop over funemu", measured, "20×", slow_s >= 20 * fast_s)
     yield Line("The difference in weights", f"{difference:.1g}", "1e-10", difference <= 1e-10)
@@ -146,7 +147,8 @@ def _round(source: str) -> Iterator[Line]:
 
 def _run(source: str) -> Iterator[Line]:
     _command(*_FUNEMU, "plan", "l4-gamma2")  # compiles the solver, once for the installation
-    bare_s = _command(sys.executable, "-c", "import torch, sklearn.preprocessing, matplotlib.figure")[0]
+    libraries = "import torch, sklearn.preprocessing, matplotlib.figure"
+    bare_s = median(_command(sys.executable, "-c", libraries)[0] for _ in range(3))
     elapsed, peak = sorted(_command(*_FUNEMU, "run", "--data", source) for _ in range(3))[1]
     measured = f"{seconds(elapsed)}, {number(elapsed / bare_s)}× importing its libraries"
     yield Line(f"The run on {os.path.split(source)[1]}, with its report", measured, "about 15 s", elapsed <= 15)
