@@ -4,7 +4,7 @@ from statistics import fmean
 from typing import Any
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.drawing import legend, log_scale, series
+from funemu.experiments.report.drawing import legend, line_style, log_scale
 from funemu.experiments.report.page import Chart, Section, Table, interval, number, percent, quantity, seconds
 from funemu.experiments.rows import distinct, groups, where
 
@@ -85,13 +85,14 @@ def _against_xi(rows: list[Json], longest: int, name: str, caption: str) -> Char
         failed = []
         for k, (label, own) in enumerate(variants.items()):
             own = sorted(own, key=lambda row: row["xi"])
-            series(axes, k, label, [row["xi"] for row in own], own, "time_s")
+            axes.plot([row["xi"] for row in own], [row["mean_time_s"] for row in own], label=label, **line_style(k))
             failed += [(r["xi"], r["mean_time_s"]) for r in own if r["passed"] < r["draws"] - r["infeasible"]]
         if failed:
             axes.plot(*zip(*failed, strict=True), "x", color="#444444", markersize=9, label="fails in some draw")
         axes.set(xlabel="ξ", ylabel="Mean emulated time (s)")
         log_scale(axes)
         log_scale(axes, "x")
+        axes.set_xticks(distinct(rows, "xi"))
         legend(axes)
 
     return Chart(f"time-{name}", f"{caption}. A method that stops short of ε₀ looks quick, and fails.", draw, height=4)

@@ -25,7 +25,8 @@ _MOST_LINES, _MOST_CHARTS, _MOST_ROWS = 6, 6, 200
 def sections(stored: Json) -> list[Section]:
     rows, axes = stored["rows"], stored["findings"]["axes"]
     emulated = "method" in rows[0]
-    labels = [*axes, "method"] if emulated else axes
+    named = all(row.get("method") == row.get("unlearning.methods") for row in rows)
+    labels = axes if named or not emulated else [*axes, "method"]
     columns = {
         "infeasible": lambda row: number(row["infeasible"]),
         "planned, s": lambda row: interval(row, "delay_s"),
@@ -62,7 +63,7 @@ def sections(stored: Json) -> list[Section]:
     notes = ["Means with 95% intervals."]
     if "infeasible" in columns:
         notes.append(f"At each {axes[0]}, points are compared on the draws feasible for all.")
-    if emulated and len(distinct(rows, "method")) > 1:
+    if emulated and not named and len(distinct(rows, "method")) > 1:
         notes.append("The methods of a run share one plan; a measured one is made for the first.")
     if doubtful := sum(bool(row["bound_does_not_apply"]) for row in rows):
         notes.append(f"In {doubtful:,} of {len(rows):,} rows, the bound behind the plan does not apply in some draws.")

@@ -10,6 +10,7 @@ import numpy as np
 from funemu.emulator.summary import Json
 from funemu.experiments.report.page import percent
 from funemu.experiments.studies.statistics import half_width
+from funemu.models.allocation import schemes
 from funemu.models.network import Array
 
 Delays = dict[str, dict[float, Array]]
@@ -74,8 +75,10 @@ def _sweep_trends(sweep: str, xs: Array, means: Array) -> Iterator[Trend]:
     slopes = np.diff(means, axis=0) / np.diff(xs)[:, None]
     if sweep == "power":
         gaps = means[:, 1:] - own[:, None]
-        evidence = f"widest gap {gaps[0].max():.3g} s to {gaps[-1].max():.3g} s"
-        yield "The gaps narrow at high power", bool(np.all(gaps[-1] < gaps[0])), evidence
+        narrows, k = gaps[-1] < gaps[0], int(np.argmax(gaps[-1] - gaps[0]))
+        worst_gap = f"{schemes.SCHEMES[SCHEMES[k + 1]].label}'s: {gaps[0, k]:.3g} s to {gaps[-1, k]:.3g} s"
+        evidence = f"{narrows.sum()} of {len(narrows)} do; {worst_gap}"
+        yield "The gaps narrow at high power", bool(narrows.all()), evidence
     elif sweep == "frequency":
         evidence = f"slope {slopes[0, 0]:.3g} to {slopes[-1, 0]:.3g} s/GHz"
         yield "The curves flatten", bool(np.all(abs(slopes[-1]) < abs(slopes[0]))), evidence

@@ -6,6 +6,7 @@ import pickle
 import signal
 import threading
 import time
+import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
@@ -50,6 +51,8 @@ def on_cores(job: Job, indices: Sequence[int], jobs: int | None) -> Done:
         yield from (do_chunk(job, index) for index in indices)
         return
     parcel = _pack(job)
+    # joblib replaces a worker whose memory has grown, between two chunks. Nothing is lost by that.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given", UserWarning)
     with parallel_config("loky", inner_max_num_threads=1, initializer=_follow_parent, initargs=(os.getpid(),)):
         pool = Parallel(count, return_as="generator_unordered", batch_size=1)
         yield from pool(delayed(_do_packed)(parcel, index) for index in indices)

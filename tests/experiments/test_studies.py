@@ -91,6 +91,12 @@ def test_trends_can_agree_and_disagree():
     assert verdicts(lambda x: float(x))[0] is False
 
 
+def test_a_trend_that_disagrees_shows_the_gap_that_widens():
+    by_x = {0: [[10, 30, 11, 40]], 10: [[5, 10, 7, 12]], 20: [[1, 3, 4, 5]]}
+    trend = claims.trends({"power": {x: np.array(delays, float) for x, delays in by_x.items()}}, [])[-1]
+    assert (trend["agrees"], trend["ours"]) == (False, "2 of 3 do; EB-FUN's: 1 s to 3 s")
+
+
 def test_an_emulated_sweep_gives_the_runs(study, tiny, tmp_path):
     _, rows = study("sweep", *tiny(), "--over", "learning.eta=0.1,0.4", "--emulate", draws=2)
     runs = [run(small(tmp_path, {"learning.eta": 0.4, "draw": draw})).methods["retrain"] for draw in range(2)]
