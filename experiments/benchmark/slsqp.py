@@ -35,12 +35,17 @@ def general_round_s(network: Network, passes: Sequence[float], rounds: float) ->
             break
         start[phases + phases * users :] -= 0.5
     start[:phases] = np.log(costs(start)[0].max(1))
-    found = minimize(
-        lambda z: np.log(np.exp(z[:phases]).sum()),
-        start,
-        method="SLSQP",
-        bounds=[(-30, 30)] * phases + [(-30, 0)] * (3 * phases * users),
-        constraints={"type": "ineq", "fun": slack},
-        options={"maxiter": 1000, "ftol": 1e-12},
-    )
-    return float(np.exp(found.x[:phases]).sum()) if slack(found.x).min() > -1e-8 else np.inf
+    for _ in range(4):
+        start = minimize(
+            lambda z: np.log(np.exp(z[:phases]).sum()),
+            start,
+            method="SLSQP",
+            bounds=[(-30, 30)] * phases + [(-30, 0)] * (3 * phases * users),
+            constraints={"type": "ineq", "fun": slack},
+            options={"maxiter": 1000, "ftol": 1e-12},
+        ).x
+        if slack(start).min() > -1e-8:
+            return float(np.exp(start[:phases]).sum())
+        # Its line search can stall just outside the constraints. Step back inside them, and go again.
+        start = np.r_[start[:phases] + 0.1, start[phases:] - 0.01]
+    return np.inf
