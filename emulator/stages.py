@@ -58,9 +58,10 @@ class Reach:
     @property
     def sentence(self) -> str:
         verdict = "enough, if the directions are good" if self.enough else "too little, so fun cannot reach ε₀"
+        digits = next((n for n in range(3, 10) if f"{self.available:.{n}g}" != f"{self.needed:.{n}g}"), 3)
         return (
-            f"The stored norms add up to a distance of {self.available:.3g}, "
-            f"and ε₀ is at least {self.needed:.3g} away: {verdict}."
+            f"The stored norms add up to a distance of {self.available:.{digits}g}, "
+            f"and ε₀ is at least {self.needed:.{digits}g} away: {verdict}."
         )
 
 

@@ -107,6 +107,8 @@ def test_the_counterexample_ends_at_four_ninths(tmp_path):
     assert fun.ratio_range[1] == pytest.approx(1 / 3)
     assert (result.reach.available, result.reach.needed) == pytest.approx((1 / 3, 1), rel=1e-8)
     assert "fun cannot reach" in result.reach.sentence
+    near = type(result.reach)(available=0.11871, needed=0.11902).sentence
+    assert "of 0.1187, and ε₀ is at least 0.119 away: too little" in near
 
 
 @settings(max_examples=40)
