@@ -34,10 +34,10 @@ def climb(scenario: Scenario, promise: Plan | None, plan: Plan, outcomes: dict[s
     outcome, keys = outcomes[method], scenario.emulation
     rounds, steps, closing = outcome.rounds, outcome.steps, outcome.meters.ending.kind == "gradient"
 
-    def timed(schedule: Schedule, count: float, overheads: bool = False, closes: bool = closing) -> float:
+    def timed(schedule: Schedule, count: float, overheads: bool = False) -> float:
         """Rounds without chance are all alike, so one is emulated."""
         calm = undisturbed(scenario, overheads=overheads)
-        last_s = emulate(calm, schedule, Counting(0, closing_gradient=closes)).time_s
+        last_s = emulate(calm, schedule, Counting(0, closing_gradient=closing)).time_s
         return count * emulate(calm, schedule, Counting(1)).time_s + last_s
 
     rungs, protocol = [], plan.schedule.accounted("protocol")

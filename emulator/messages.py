@@ -10,6 +10,9 @@ from funemu.models.network import Array
 
 Process: TypeAlias = Generator[simpy.Event, Any, Any]
 
+FAILURES = ("retries", "stalled", "diverged")
+"""The kinds of ending after which a request counts as never served."""
+
 
 class Ending(NamedTuple):
     kind: str

@@ -5,7 +5,7 @@ from typing import Any
 from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import legend, log_scale, series
 from funemu.experiments.report.page import ABSENT, Chart, Section, Table, number, percent, yes
-from funemu.experiments.rows import groups
+from funemu.experiments.rows import distinct, groups
 from funemu.experiments.studies.claims import AGREES_WITHIN
 from funemu.models.allocation.schemes import SCHEMES
 
@@ -91,7 +91,7 @@ def _infeasible(stored: Json) -> list[str | Table]:
         for (sweep, x), own in groups((row for row in stored["rows"] if row["sweep"] != "eta"), "sweep", "x").items()
         if own[0]["compared"] < stored["draws"]
     ]
-    labels = [SCHEMES[name].label for (name,) in groups(stored["rows"], "scheme")]
+    labels = [SCHEMES[name].label for name in distinct(stored["rows"], "scheme")]
     if not rows:
         return ["Every draw is feasible under every scheme."]
     why = "A draw is infeasible when a device's budget cannot pay for its uploads, however slowly they are sent."

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from funemu.emulator.messages import FAILURES
 from funemu.emulator.summary import Json
 from funemu.experiments.report import run_charts
 from funemu.experiments.report.page import (
@@ -19,8 +20,6 @@ from funemu.experiments.report.page import (
     yes,
 )
 from funemu.experiments.report.plan_page import allocation, optimality, promise
-
-_UNFINISHED = ("retries", "stalled", "diverged")
 
 
 def run_page(run: Json, rounds: list[Json], events: Callable[[], Iterator[Json]]) -> Page:
@@ -77,7 +76,7 @@ def _remarks(run: Json) -> Iterator[str]:
     if run["reach"] and not run["reach"]["enough"] and "fun" in run["methods"]:
         yield run["reach"]["why"]
     for name, m in run["methods"].items():
-        if not m["reached"] or m["stop"] in _UNFINISHED:
+        if not m["reached"] or m["stop"] in FAILURES:
             yield f"{name} {m['why']}.{'' if m['reached'] else ' It did not reach ε₀.'}"
         elif m["certified_distance"] is not None:
             yield f"{name} {m['why']}, certified within {number(m['certified_distance'])} of the retrained optimum."
@@ -111,7 +110,7 @@ def _requests(run: Json) -> list[Section]:
         return []
 
     def waited(request: Json) -> str:
-        if request["stop"] in (None, *_UNFINISHED):
+        if request["stop"] in (None, *FAILURES):
             return "never"
         short = "" if request["stop"] in ("gap", "gradient") else ", short of ε₀"
         return seconds(request["ended_s"] - request["at_s"]) + short

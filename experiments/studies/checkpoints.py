@@ -19,6 +19,14 @@ from funemu.experiments.studies.study import Job
 TABLE = "table.csv"
 
 
+def encode(results: list[Any]) -> bytes:
+    return zlib.compress(json.dumps(results, allow_nan=False).encode(), 1)
+
+
+def decode(content: bytes) -> list[Any]:
+    return json.loads(zlib.decompress(content))
+
+
 class Checkpoints:
     def __init__(self, job: Job, folder: Path | None) -> None:
         """By default the folder is named after the job, so that the same command finds it again."""
@@ -61,7 +69,7 @@ class Checkpoints:
     def load(self, index: int) -> list[Any] | None:
         """None for a chunk that is missing, or whose checksum fails: it is computed again."""
         try:
-            return json.loads(zlib.decompress(self._path(index).read_bytes()))
+            return decode(self._path(index).read_bytes())
         except (OSError, zlib.error):
             return None
 

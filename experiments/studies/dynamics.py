@@ -6,6 +6,7 @@ from typing import Any
 from funemu.data.errors import InputError
 from funemu.emulator.clock import Counting, emulate
 from funemu.emulator.loading import change, fill, is_given
+from funemu.emulator.messages import FAILURES
 from funemu.emulator.pipeline import plan_and_train
 from funemu.emulator.plans import Plan
 from funemu.emulator.scenario import Scenario
@@ -13,9 +14,8 @@ from funemu.emulator.stages import Outcome, unlearn
 from funemu.emulator.summary import Json
 from funemu.emulator.task import prepare
 from funemu.experiments.report.dynamics_page import sections
-from funemu.experiments.rows import groups
 from funemu.experiments.studies.statistics import describe
-from funemu.experiments.studies.study import Findings, Job, Study
+from funemu.experiments.studies.study import Findings, Job, Study, by_setting
 from funemu.models.errors import InfeasibleError
 
 # Each part moves one thing, and holds the others still.
@@ -30,7 +30,6 @@ _MEASURES = ("time_s", "slowdown", "outage_rate", "rounds", "gap", "test_r2")
 _SPACINGS = (0.2, 0.6, 1.5)  # between requests, in undisturbed runs
 _LATER_REQUESTS = 3
 _FAULT_AT, _FAULT_FOR = 0.3, 0.5  # in undisturbed runs
-_FAILED = ("retries", "stalled", "diverged")
 
 
 def _settle(scenario: Scenario) -> Scenario:
@@ -78,7 +77,7 @@ def _fading(draw: _Draw) -> Iterator[Json]:
             "link": point.channel.link,
             "coherence_time_s": point.channel.coherence_time,
             "outage_rate": meters.outages / max(1, meters.uploads),
-            **draw.timed(None if meters.ending.kind in _FAILED else meters.time_s),
+            **draw.timed(None if meters.ending.kind in FAILURES else meters.time_s),
         }
 
 
@@ -106,7 +105,7 @@ def _requests(draw: _Draw) -> Iterator[Json]:
         for policy, outcome in zip(policies, outcomes, strict=True):
             for service in outcome.meters.services:
                 waited_s = (
-                    None if service.ended_s is None or service.stop in _FAILED else service.ended_s - service.at_s
+                    None if service.ended_s is None or service.stop in FAILURES else service.ended_s - service.at_s
                 )
                 yield {"case": case, "policy": policy, "user": service.user, **draw.timed(waited_s), **_learnt(outcome)}
 
@@ -127,7 +126,7 @@ def _faults(draw: _Draw) -> Iterator[Json]:
         1
     ]
     for (case, policy), outcome in zip(labels, outcomes, strict=True):
-        time_s = None if outcome.meters.ending.kind in _FAILED else outcome.time_s
+        time_s = None if outcome.meters.ending.kind in FAILURES else outcome.time_s
         yield {"case": case, "policy": policy, **draw.timed(time_s), **_learnt(outcome)}
 
 
@@ -147,11 +146,9 @@ def _work(job: Job, chunk: tuple[int, str]) -> list[Any]:
 
 
 def _conclude(job: Job, results: list[Any]) -> Findings:
-    if not results:
-        raise InfeasibleError("No draw has a feasible allocation. `funemu plan` names the device and the limit.")
     rows = []
-    for labels, runs in groups(results, *_LABELS).items():
-        row = dict(zip(_LABELS, labels, strict=True)) | {
+    for setting, runs in by_setting(results, *_LABELS):
+        row = setting | {
             "draws": job.draws,
             "infeasible": job.draws - len(runs),
             "unfinished": sum(run["time_s"] is None for run in runs),

@@ -14,7 +14,7 @@ from funemu.emulator.task import Task, prepare
 from funemu.experiments.report.methods_page import sections
 from funemu.experiments.rows import groups, where
 from funemu.experiments.studies.statistics import describe, mean
-from funemu.experiments.studies.study import Findings, Job, Study, require
+from funemu.experiments.studies.study import Findings, Job, Study, by_setting, require
 from funemu.models.errors import InfeasibleError
 from funemu.models.learning.forgetting import FORGOTTEN, INCONCLUSIVE
 from funemu.models.learning.methods import METHODS
@@ -53,11 +53,14 @@ def _runs(task: Task, plan: Plan, intervals: list[int]) -> list[Json]:
     first = histories[intervals[0]]
     at_first = {name: unlearn(task, plan, first, name) for name in task.scenario.unlearning.methods}
     auditor, runs = Auditor(task, training, first, at_first), []
+    audits = {name: auditor.audit(outcome.weights) for name, outcome in at_first.items()}
+    planted = auditor.untouched.trigger_effect
     for interval, history in histories.items():
-        for name, outcome in at_first.items():
+        for name in at_first:
+            outcome, audit = at_first[name], audits[name]
             if history is not first and METHODS[name].norms:
                 outcome = unlearn(task, plan, history, name)
-            audit, planted = auditor.audit(outcome.weights), auditor.untouched.trigger_effect
+                audit = auditor.audit(outcome.weights)
             runs.append(
                 {
                     "interval": interval,
@@ -77,12 +80,10 @@ def _runs(task: Task, plan: Plan, intervals: list[int]) -> list[Json]:
 
 
 def _conclude(job: Job, results: list[Any]) -> Findings:
-    if not results:
-        raise InfeasibleError("No draw has a feasible allocation. `funemu plan` names the device and the limit.")
     rows = []
-    for setting, runs in groups(results, *_SETTING, "xi").items():
-        row = dict(zip((*_SETTING, "xi"), setting, strict=True)) | {
-            "paper_xi": setting[-1] == job.scenario.learning.xi,
+    for setting, runs in by_setting(results, *_SETTING, "xi"):
+        row = setting | {
+            "paper_xi": setting["xi"] == job.scenario.learning.xi,
             "best_xi": False,
             "exact": METHODS[runs[0]["method"]].exact,
             "draws": job.draws,

@@ -22,7 +22,7 @@ from funemu.experiments.report.terminal import console
 from funemu.experiments.sheets import write_sheet
 from funemu.experiments.studies import workers
 from funemu.experiments.studies.catalogue import study_named
-from funemu.experiments.studies.checkpoints import TABLE, Checkpoints
+from funemu.experiments.studies.checkpoints import TABLE, Checkpoints, decode
 from funemu.experiments.studies.study import Job, Study
 
 CHART_FORMATS = ("png", "pdf")
@@ -54,7 +54,7 @@ def run_study(
         done = workers.on_cluster(job, left, scheduler) if scheduler else workers.on_cores(job, left, jobs)
         for index, content in _shown(done, name, len(results), len(left)) if progress else done:
             checkpoints.save(index, content)
-            results[index] = checkpoints.load(index)
+            results[index] = decode(content)
     found = study.conclude(job, [result for chunk in results for result in chunk or ()])
     stored: Json = stamp("study") | {
         "study": name,

@@ -11,6 +11,8 @@ from funemu.emulator.scenario import Scenario
 from funemu.emulator.sources import Sources
 from funemu.emulator.summary import Json
 from funemu.experiments.report.page import Section
+from funemu.experiments.rows import groups
+from funemu.models.errors import InfeasibleError
 
 Axes = Mapping[str, Sequence[Any]]
 Kept = TypeVar("Kept")
@@ -78,3 +80,10 @@ def require(scenario: Scenario, study: str, fixed: Mapping[str, Any]) -> None:
     for key, value in fixed.items():
         if value_of(scenario, key) != value:
             raise InputError(f"{key}: the {study} study needs this key at its default. Remove it, or use a sweep.")
+
+
+def by_setting(results: list[Json], *keys: str) -> list[tuple[Json, list[Json]]]:
+    """Each setting of these keys with its runs, for a study in which an infeasible draw gives no run."""
+    if not results:
+        raise InfeasibleError("No draw has a feasible allocation. `funemu plan` names the device and the limit.")
+    return [(dict(zip(keys, values, strict=True)), runs) for values, runs in groups(results, *keys).items()]

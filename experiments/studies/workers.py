@@ -1,6 +1,5 @@
 """Doing a study's chunks: in this process, on local cores, or on a Dask cluster."""
 
-import json
 import os
 import pickle
 import signal
@@ -20,6 +19,7 @@ from funemu.data.errors import InputError
 from funemu.data.messages import printable
 from funemu.emulator.task import single_threaded
 from funemu.experiments.studies.catalogue import STUDIES
+from funemu.experiments.studies.checkpoints import encode
 from funemu.experiments.studies.study import Job
 from funemu.models.allocation.schemes import SCHEMES
 from funemu.models.channel import ERRORS
@@ -40,7 +40,7 @@ def do_chunk(job: Job, index: int) -> tuple[int, bytes]:
     study = STUDIES[job.study]
     with single_threaded() if study.needs_rows(job.scenario) else nullcontext():
         results = study.work(job, job.once("chunks", lambda: study.chunks(job))[index])
-    return index, zlib.compress(json.dumps(results, allow_nan=False).encode(), 1)
+    return index, encode(results)
 
 
 def on_cores(job: Job, indices: Sequence[int], jobs: int | None) -> Done:
