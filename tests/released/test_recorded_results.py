@@ -1,0 +1,39 @@
+"""Release 0.1.0's numbers still come out. What it got wrong is listed here, and tested where it was corrected."""
+
+import math
+from fnmatch import fnmatch
+
+import pytest
+from recorded import RUNS, STUDIES, released, run_record, study_record
+
+RELEASED = released()
+CORRECTED = []
+
+
+def differences(want, got, where):
+    """Keys may be added. Numbers agree to nine digits, or where they are the remains of a cancellation, to 1e-13."""
+    if any(fnmatch(where, pattern) for pattern in CORRECTED):
+        return
+    if isinstance(want, dict) and isinstance(got, dict):
+        for key in want:
+            yield from differences(want[key], got.get(key, "<missing>"), f"{where}/{key}")
+    elif isinstance(want, list) and isinstance(got, list) and len(want) == len(got):
+        for k, pair in enumerate(zip(want, got, strict=True)):
+            yield from differences(*pair, f"{where}/{k}")
+    elif isinstance(want, float) and isinstance(got, int | float):
+        if not math.isclose(want, got, rel_tol=1e-9, abs_tol=1e-13):
+            yield f"{where}: {got} for {want}"
+    elif want != got:
+        yield f"{where}: {got!r:.200} for {want!r:.200}"
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run(name, tmp_path):
+    want, got = RELEASED["runs"][name], run_record(name, tmp_path)
+    assert list(differences(want, got, name))[:8] == []
+    assert got["trace"].keys() == want["trace"].keys()
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study(name, tmp_path):
+    assert list(differences(RELEASED["studies"][name], study_record(name, tmp_path), f"study {name}"))[:8] == []
