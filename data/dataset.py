@@ -1,6 +1,7 @@
 """Rows as a source gives them, before they are shared among users."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,15 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Column:
+    """A feature as it was read. Nothing is fitted yet: a gap is NaN, and text is its position in `texts`."""
+
+    name: str
+    kind: Literal["number", "flag", "date", "text"] = "number"  # a flag is 0 or 1, and a date is in days since 1970
+    texts: tuple[str, ...] = ()  # in sorted order
+
+
+@dataclass(frozen=True)
 class Dataset:
     name: str
     synthetic: bool
@@ -27,3 +37,7 @@ class Dataset:
     owners: dict[str, Indices] | None  # user id -> training rows, in order of first appearance
     blogs: Indices | None  # the blog of each training row
     notes: tuple[str, ...] = ()  # what was assumed while reading
+    columns: tuple[Column, ...] = ()  # one for each feature; empty where all are nameless numbers without gaps
+    target_name: str = ""
+    labels: tuple[str, ...] | None = None  # where the targets name classes, each is its position in these
+    image_shape: tuple[int, int, int] | None = None  # channels, height and width, where a row is an image

@@ -4,10 +4,10 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from funemu.data import blogfeedback, download
 from funemu.data.dataset import Dataset
+from funemu.data.datasets import blogfeedback, download
 from funemu.data.errors import InputError
-from funemu.data.samples import read_samples
+from funemu.data.tables.samples import read_samples
 
 BLOGFEEDBACK_VARIABLE = "FUNEMU_BLOGFEEDBACK"
 

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from funemu.data.errors import InputError
 from funemu.data.messages import quote
-from funemu.data.numerals import plain, readings
+from funemu.data.tables.numerals import plain, readings
 
 SI_UNITS = {
     "bandwidth": "Hz",

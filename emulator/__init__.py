@@ -5,13 +5,13 @@ from funemu.emulator.exports import on_first_use
 __all__, __getattr__ = on_first_use(
     __name__,
     {
-        "emulator.loading": ("read_scenario", "change"),
+        "emulator.scenario.loading": ("read_scenario", "change"),
         "emulator.pipeline": ("plan", "run"),
         "data.errors": ("InputError",),
         "models.errors": ("ParameterError", "InfeasibleError"),
-        "models.network": ("Allocation",),
+        "models.radio.network": ("Allocation",),
         "models.allocation.schemes": ("SCHEMES", "Scheme"),
-        "models.learning.methods": ("METHODS", "Method"),
-        "models.learning.model": ("MODELS", "torch_model"),
+        "models.methods": ("METHODS", "Method"),
+        "models.learning.catalogue": ("MODELS", "torch_model"),
     },
 )

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from funemu.emulator.clock import Counting, Meters, emulate, undisturbed
-from funemu.emulator.plans import Plan
+from funemu.emulator.engine.clock import Counting, Meters, emulate, undisturbed
+from funemu.emulator.engine.schedule import UPDATE, Schedule
+from funemu.emulator.planning.plans import Plan
 from funemu.emulator.scenario import Scenario
-from funemu.emulator.schedule import UPDATE, Schedule
 from funemu.emulator.stages import Outcome
 
 

@@ -3,22 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from funemu.emulator.audit import Auditor, Measures
-from funemu.emulator.cell import build_cell
+from funemu.emulator.audit.auditor import Auditor, Measures
 from funemu.emulator.ladder import Ladder, climb
-from funemu.emulator.loading import change
-from funemu.emulator.measured import measured_plan
-from funemu.emulator.plans import Plan, paper_plan
+from funemu.emulator.planning.measured import measured_plan
+from funemu.emulator.planning.plans import Plan, paper_plan
 from funemu.emulator.scenario import Scenario
-from funemu.emulator.sources import Sources
+from funemu.emulator.scenario.loading import change
+from funemu.emulator.setup.deployment import build_cell
+from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.task import DataFacts, Task, constants_of, given_curvature, prepare, single_threaded
 from funemu.emulator.stages import Outcome, Reach, reach, train, unlearn
-from funemu.emulator.task import DataFacts, Task, constants_of, given_curvature, prepare, single_threaded
 from funemu.models.allocation.schemes import SCHEMES, Scheme
 from funemu.models.errors import InfeasibleError, ParameterError
-from funemu.models.learning.history import History
-from funemu.models.learning.methods import METHODS
-from funemu.models.learning.model import MODELS
-from funemu.models.network import Allocation, Network
+from funemu.models.learning.catalogue import MODELS
+from funemu.models.methods import METHODS
+from funemu.models.protocol.history import History
+from funemu.models.radio.network import Allocation, Network
 
 _TRAINING_ETA = 0.5  # for a measured plan, where the paper has no plan to take η from
 

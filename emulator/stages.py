@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from funemu.emulator.clock import Meters, emulate, undisturbed
-from funemu.emulator.learner import Dane, Round
-from funemu.emulator.plans import Plan
-from funemu.emulator.schedule import UPDATE, Phase, Schedule
-from funemu.emulator.task import Task
+from funemu.emulator.engine.clock import Meters, emulate, undisturbed
+from funemu.emulator.engine.learner import Dane, Round
+from funemu.emulator.engine.schedule import UPDATE, Phase, Schedule
+from funemu.emulator.planning.plans import Plan
+from funemu.emulator.setup.task import Task
 from funemu.models.allocation import fast
 from funemu.models.errors import InfeasibleError
-from funemu.models.learning.history import History, Recorder
-from funemu.models.learning.methods import METHODS
-from funemu.models.network import Array, Network
+from funemu.models.methods import METHODS
+from funemu.models.protocol.history import History, Recorder
+from funemu.models.radio.network import Array, Network
 
 _UNLIMITED_J = 1e30
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from funemu.emulator.audit import Measures
-from funemu.emulator.loading import resolved
+from funemu.emulator.audit.auditor import Measures
+from funemu.emulator.engine.schedule import UPDATE, Phase
 from funemu.emulator.pipeline import Result
-from funemu.emulator.plans import Plan
-from funemu.emulator.schedule import UPDATE, Phase
+from funemu.emulator.planning.plans import Plan
+from funemu.emulator.scenario.loading import resolved
 from funemu.emulator.stages import Outcome
-from funemu.models.learning.methods import METHODS
-from funemu.models.network import Array, Network
+from funemu.models.methods import METHODS
+from funemu.models.radio.network import Array, Network
 
 Json = dict[str, Any]
 _AT_LIMIT = 1 - 1e-6

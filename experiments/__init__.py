@@ -3,5 +3,6 @@
 from funemu.emulator.exports import on_first_use
 
 __all__, __getattr__ = on_first_use(
-    __name__, {"experiments.runs": ("save_run", "load_run"), "experiments.studies.runner": ("run_study",)}
+    __name__,
+    {"experiments.storage.runs": ("save_run", "load_run"), "experiments.studies.running.runner": ("run_study",)},
 )

@@ -8,13 +8,13 @@ from typing import Any
 from funemu.data.errors import InputError
 from funemu.data.messages import printable, quote
 from funemu.emulator import pipeline
-from funemu.emulator.loading import change, dotted_key, parse_value, read_scenario
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change, dotted_key, parse_value, read_scenario
 from funemu.emulator.summary import plan_summary
-from funemu.experiments.files import REPORT, RESULT, read_stamped, staged, to_json
 from funemu.experiments.presets import locate
 from funemu.experiments.report.plan_page import plan_page
 from funemu.experiments.report.terminal import show
+from funemu.experiments.storage.files import REPORT, RESULT, read_stamped, staged, to_json
 from funemu.experiments.template import commented_scenario
 
 
@@ -51,7 +51,7 @@ def plan(scenario: Scenario, *, as_json: bool) -> None:
 
 
 def run(scenario: Scenario, out: Path | None, *, force: bool, as_json: bool) -> None:
-    from funemu.experiments.runs import claimed, new_folder, write_run
+    from funemu.experiments.storage.runs import claimed, new_folder, write_run
 
     folder = out or new_folder()
     with claimed(folder, force=force) as stage:
@@ -64,7 +64,7 @@ def run(scenario: Scenario, out: Path | None, *, force: bool, as_json: bool) -> 
 
 
 def study(name: str, scenario: Scenario, *, out: Path | None, as_json: bool, **options: Any) -> None:
-    from funemu.experiments.studies.runner import run_study, study_page
+    from funemu.experiments.studies.running.runner import run_study, study_page
 
     folder = run_study(name, scenario, out=out, progress=True, **options)
     stored = read_stamped(folder / RESULT)
@@ -87,8 +87,8 @@ def init(path: Path, *, force: bool) -> None:
 
 def report(folder: Path) -> None:
     from funemu.experiments.report.html import write_html
-    from funemu.experiments.runs import load_run
-    from funemu.experiments.studies.runner import CHART_FORMATS, study_page
+    from funemu.experiments.storage.runs import load_run
+    from funemu.experiments.studies.running.runner import CHART_FORMATS, study_page
 
     stored = read_stamped(folder / RESULT)
     is_study = stored.get("kind") == "study"

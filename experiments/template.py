@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from funemu.emulator.loading import known_keys
+from funemu.emulator.scenario.loading import known_keys
 
 _INTRODUCTION = """\
 # A funemu scenario. Every key is optional: remove the "#" before one to set it.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from funemu.models.errors import ParameterError
-from funemu.models.network import Array
+from funemu.models.radio.network import Array
 
 
 @dataclass(frozen=True, kw_only=True)

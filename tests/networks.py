@@ -3,7 +3,7 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from funemu.models.network import Network
+from funemu.models.radio.network import Network
 
 NOISE = 10 ** (-20.4)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from funemu.emulator.loading import read_scenario
+from funemu.emulator.scenario.loading import read_scenario
 
 CASES = Path(__file__).parent / "cases"
 

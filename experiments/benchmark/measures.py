@@ -14,10 +14,10 @@ import numpy as np
 
 from funemu.data.errors import InputError
 from funemu.data.messages import quote, suggest
-from funemu.emulator.cell import build_cell
-from funemu.emulator.loading import read_scenario
-from funemu.emulator.sources import Sources
-from funemu.emulator.task import constants_of
+from funemu.emulator.scenario.loading import read_scenario
+from funemu.emulator.setup.deployment import build_cell
+from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.task import constants_of
 from funemu.experiments.benchmark.slsqp import general_round_s
 from funemu.experiments.presets import PRESETS
 from funemu.experiments.report.page import number, seconds
@@ -25,7 +25,7 @@ from funemu.experiments.report.terminal import console
 from funemu.models.allocation import fast, printed
 from funemu.models.allocation.schemes import candidates
 from funemu.models.laws import LAWS
-from funemu.models.network import Array, Network
+from funemu.models.radio.network import Array, Network
 
 _NETWORKS = 3
 _FUNEMU = (sys.executable, "-m", "funemu.experiments")
@@ -131,7 +131,7 @@ def _startup(source: str) -> Iterator[Line]:
 
 
 def _round(source: str) -> Iterator[Line]:
-    from funemu.emulator.task import prepare, single_threaded
+    from funemu.emulator.setup.task import prepare, single_threaded
     from funemu.experiments.benchmark.rounds import autograd_round, folded_round
 
     with single_threaded():

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from funemu.emulator.task import Task
+from funemu.emulator.setup.task import Task
 from funemu.models.learning.model import shares
-from funemu.models.network import Array
+from funemu.models.radio.network import Array
 
 
 def folded_round(task: Task, weights: Array, steps: int) -> Array:

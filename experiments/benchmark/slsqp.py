@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from funemu.models.network import Array, Network
+from funemu.models.radio.network import Array, Network
 
 
 def general_round_s(network: Network, passes: Sequence[float], rounds: float) -> float:

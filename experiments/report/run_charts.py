@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from funemu.emulator.engine.trace import STATION
 from funemu.emulator.summary import Json
-from funemu.emulator.trace import STATION
 from funemu.experiments.report.drawing import COLOURS, legend, line_style, log_scale, short
 from funemu.experiments.report.page import Chart, seconds
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from funemu.emulator.messages import FAILURES
+from funemu.emulator.engine.orders import FAILURES
 from funemu.emulator.summary import Json
 from funemu.experiments.report import run_charts
 from funemu.experiments.report.page import (

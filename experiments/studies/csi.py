@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from funemu.emulator.cell import build_cell
-from funemu.emulator.loading import change, fill
-from funemu.emulator.plans import Plan, paper_plan
-from funemu.emulator.replay import Replay
+from funemu.emulator.engine.replay import Replay
+from funemu.emulator.planning.plans import Plan, paper_plan
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change, fill
+from funemu.emulator.setup.deployment import build_cell
+from funemu.emulator.setup.task import Task, prepare
 from funemu.emulator.stages import train, unlearn_freely
 from funemu.emulator.summary import Json
-from funemu.emulator.task import Task, prepare
-from funemu.experiments.report.csi_page import IGNORES, PERFECT, sections
+from funemu.experiments.report.studies.csi_page import IGNORES, PERFECT, sections
 from funemu.experiments.rows import groups
 from funemu.experiments.studies.claims import SCHEMES
 from funemu.experiments.studies.statistics import describe, mean, present
 from funemu.experiments.studies.study import Findings, Job, Study, require
 from funemu.models.errors import InfeasibleError
-from funemu.models.network import Array
+from funemu.models.radio.network import Array
 
 _CHUNK_DRAWS = 10
 _ON_TIME = 1 + 1e-9

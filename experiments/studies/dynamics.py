@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from funemu.data.errors import InputError
-from funemu.emulator.clock import Counting, emulate
-from funemu.emulator.loading import change, fill, is_given
-from funemu.emulator.messages import FAILURES
+from funemu.emulator.engine.clock import Counting, emulate
+from funemu.emulator.engine.orders import FAILURES
 from funemu.emulator.pipeline import plan_and_train
-from funemu.emulator.plans import Plan
+from funemu.emulator.planning.plans import Plan
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change, fill, is_given
+from funemu.emulator.setup.task import prepare
 from funemu.emulator.stages import Outcome, unlearn
 from funemu.emulator.summary import Json
-from funemu.emulator.task import prepare
-from funemu.experiments.report.dynamics_page import sections
+from funemu.experiments.report.studies.dynamics_page import sections
 from funemu.experiments.studies.statistics import describe
 from funemu.experiments.studies.study import Findings, Job, Study, by_setting
 from funemu.models.errors import InfeasibleError

@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from funemu.data.errors import InputError
-from funemu.emulator.cell import build_cell
-from funemu.emulator.loading import change, fill, is_given, read_scenario, value_of
-from funemu.emulator.plans import candidates_of
+from funemu.emulator.planning.plans import candidates_of
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change, fill, is_given, read_scenario, value_of
+from funemu.emulator.setup.deployment import build_cell
+from funemu.emulator.setup.task import constants_of, given_curvature, prepare
 from funemu.emulator.summary import Json
-from funemu.emulator.task import constants_of, given_curvature, prepare
 from funemu.experiments.presets import PRESETS
-from funemu.experiments.report.figures_page import sections
+from funemu.experiments.report.studies.figures_page import sections
 from funemu.experiments.studies import claims
 from funemu.experiments.studies.statistics import describe, mean
 from funemu.experiments.studies.study import Findings, Job, Study, require
 from funemu.models.allocation import fast
 from funemu.models.allocation.schemes import SCHEMES, Candidates
-from funemu.models.network import Array
+from funemu.models.radio.network import Array
 
 
 class Sweep(NamedTuple):

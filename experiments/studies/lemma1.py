@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from funemu.emulator.loading import change
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change
+from funemu.emulator.setup.task import Task, prepare
 from funemu.emulator.stages import Outcome, train, unlearn_freely
 from funemu.emulator.summary import Json
-from funemu.emulator.task import Task, prepare
-from funemu.experiments.report.lemma1_page import DOES_NOT_APPLY, HOLDS, JUDGED, VIOLATED, sections
+from funemu.experiments.report.studies.lemma1_page import DOES_NOT_APPLY, HOLDS, JUDGED, VIOLATED, sections
 from funemu.experiments.rows import where
 from funemu.experiments.studies.study import Findings, Job, Study, require
 from funemu.models.laws import LAWS, Constants
-from funemu.models.learning.history import History
+from funemu.models.protocol.history import History
 
 # Training goes on until its gap is this share of ε₀. What is left of the norms then adds up to about a millionth of
 # the radius of ε₀, and is taken as zero. Going further would store rounding noise, whose sum grows without end.

@@ -3,21 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
-from funemu.emulator.audit import Auditor
-from funemu.emulator.loading import change, fill
+from funemu.emulator.audit.auditor import Auditor
 from funemu.emulator.pipeline import promise_of
-from funemu.emulator.plans import Plan
+from funemu.emulator.planning.plans import Plan
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change, fill
+from funemu.emulator.setup.task import Task, prepare
 from funemu.emulator.stages import train, unlearn
 from funemu.emulator.summary import Json
-from funemu.emulator.task import Task, prepare
-from funemu.experiments.report.methods_page import sections
+from funemu.experiments.report.studies.methods_page import sections
 from funemu.experiments.rows import groups, where
 from funemu.experiments.studies.statistics import describe, mean
 from funemu.experiments.studies.study import Findings, Job, Study, by_setting, require
 from funemu.models.errors import InfeasibleError
-from funemu.models.learning.forgetting import FORGOTTEN, INCONCLUSIVE
-from funemu.models.learning.methods import METHODS
+from funemu.models.forgetting import FORGOTTEN, INCONCLUSIVE
+from funemu.models.methods import METHODS
 
 _SETTING = ("partition", "accuracy", "interval", "method")
 _MEASURES = ("time_s", "rounds", "energy_j", "bits", "stored_bytes", "gap", "test_r2")

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from funemu.models.network import Array
+from funemu.models.radio.network import Array
 
 Sample = np.ndarray | Sequence[float | None]
 

@@ -7,15 +7,15 @@ from pydantic_core import to_jsonable_python
 
 from funemu.data.errors import InputError
 from funemu.emulator import pipeline
-from funemu.emulator.loading import value_of
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import value_of
 from funemu.emulator.summary import Json
-from funemu.experiments.report.sweep_page import sections
+from funemu.experiments.report.studies.sweep_page import sections
 from funemu.experiments.rows import groups
 from funemu.experiments.studies.statistics import describe, mean
 from funemu.experiments.studies.study import Findings, Job, Study
 from funemu.models.errors import InfeasibleError
-from funemu.models.learning.forgetting import FORGOTTEN
+from funemu.models.forgetting import FORGOTTEN
 
 _PLANS_IN_CHUNK = 400
 _NEAR = (0.1, 0.25)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from funemu.models.allocation import kernel
-from funemu.models.network import Allocation, Array, Network
+from funemu.models.radio.network import Allocation, Array, Network
 
 
 def device_rows(network: Network) -> Array:

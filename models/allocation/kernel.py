@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numba import njit
 
-from funemu.models.network import Array
+from funemu.models.radio.network import Array
 
 CYCLES, FLOOR, POWER, FREQUENCY, BUDGET = range(5)
 _TOLERANCE = 1e-12

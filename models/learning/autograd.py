@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from funemu.models.errors import ParameterError
-from funemu.models.learning.model import ModelOptions, Optimum, Rows, shares
-from funemu.models.network import Array
+from funemu.models.learning.model import ModelOptions, Optimum, Rows, Score, shares
+from funemu.models.radio.network import Array
 
 _CENTRAL_ITERATIONS = 5000
 _CONVERGED = 1e-5  # of the first gradient's norm
@@ -139,8 +139,13 @@ class AutogradModel:
             pairs = zip(outputs.split(1), torch.tensor(rows.targets).split(1), strict=True)
             return np.array([float(self._loss(output, target).mean()) for output, target in pairs])
 
-    def squared_error(self, rows: Rows) -> Callable[[Array], float]:
-        return lambda weights: float(np.mean((self.predict(weights, rows.features) - rows.targets) ** 2))
+    def scorer(self, rows: Rows) -> Callable[[Array], Score]:
+        def score(weights: Array) -> Score:
+            predicted = self.predict(weights, rows.features)
+            accuracy = float(np.mean(predicted.round() == rows.targets)) if self._classifies else None
+            return Score(float(np.mean((predicted - rows.targets) ** 2)), accuracy)
+
+        return score
 
 
 class Logistic(AutogradModel):

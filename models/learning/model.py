@@ -1,15 +1,15 @@
-"""What the protocol asks of a learning task, and the table of tasks. Importing this does not import torch.
+"""What the protocol asks of a learning task. Importing this does not import torch.
 
 Weights, gradients and updates cross this boundary as flat float64 arrays, as they would cross the air.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from funemu.models.network import Array
+from funemu.models.radio.network import Array
 
 _LARGEST_GAP = 1e300
 
@@ -28,6 +28,8 @@ class LocalLoss(Protocol):
     samples: int
 
     def gradient(self, weights: Array) -> Array: ...
+
+    def value_and_gradient(self, weights: Array) -> tuple[float, Array]: ...
 
     def solve(self, weights: Array, direction: Array, step_size: float, steps: int) -> Array:
         """Gradient steps from h = 0 on G_k(h) = F_k(w + h) − (∇F_k(w) − direction)ᵀh, where direction is ξ∇F."""
@@ -48,6 +50,23 @@ class Optimum:
         return gap if gap < _LARGEST_GAP else _LARGEST_GAP
 
 
+class Score(NamedTuple):
+    """How well a model predicts some rows. What has no meaning for the model is None."""
+
+    squared_error: float | None  # the mean
+    accuracy: float | None = None  # a share of 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sgd:
+    """A device's local training under FedAvg. The momentum starts from zero in every round."""
+
+    step_size: float
+    epochs: int
+    batch_size: int
+    momentum: float = 0.0
+
+
 class Model(Protocol):
     start: Array
     convex: bool
@@ -64,8 +83,8 @@ class Model(Protocol):
 
     def row_losses(self, weights: Array, rows: Rows) -> Array: ...
 
-    def squared_error(self, rows: Rows) -> Callable[[Array], float]:
-        """The mean squared error on these rows as a function of the weights, for calling every round."""
+    def scorer(self, rows: Rows) -> Callable[[Array], Score]:
+        """The score on these rows as a function of the weights, for calling every round."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,58 +93,21 @@ class ModelOptions:
     ridge: float
     hidden: int = 16
     seed: int = 0
+    classes: int = 0  # where the targets are class numbers from 0
+    image_shape: tuple[int, int, int] | None = None  # channels, height and width, where a row is an image
+    minibatches: bool = False  # whether it is trained by FedAvg, and not on full gradients
 
 
 @dataclass(frozen=True)
 class ModelKind:
     build: Callable[[ModelOptions], Model]
     convex: bool = False
-    classifies: bool = False  # targets become 0 or 1
+    classifies: bool = False  # its targets are classes: 0 or 1, unless it takes any number of them
+    multiclass: bool = False
+    smooth: bool = True  # whether DANE and L-BFGS can train it
 
 
 def shares(losses: Sequence[LocalLoss]) -> Array:
     """D_k/D."""
     samples = np.array([loss.samples for loss in losses], float)
     return samples / samples.sum()
-
-
-def torch_model(
-    module: Any,
-    loss: Callable[[Any, Any], Any],
-    *,
-    convex: bool = False,
-    classifies: bool = False,
-) -> ModelKind:
-    """A task from any `torch.nn.Module` (or a function from the feature count to one) and `loss(outputs, targets)`."""
-
-    def build(options: ModelOptions) -> Model:
-        from funemu.models.learning.autograd import AutogradModel
-
-        return AutogradModel(module, loss, options, convex=convex, classifies=classifies)
-
-    return ModelKind(build, convex, classifies)
-
-
-def _ridge(options: ModelOptions) -> Model:
-    from funemu.models.learning.ridge import Ridge
-
-    return Ridge(options)
-
-
-def _logistic(options: ModelOptions) -> Model:
-    from funemu.models.learning.autograd import Logistic
-
-    return Logistic(options)
-
-
-def _mlp(options: ModelOptions) -> Model:
-    from funemu.models.learning.autograd import Mlp
-
-    return Mlp(options)
-
-
-MODELS = {
-    "ridge": ModelKind(_ridge, convex=True),
-    "logistic": ModelKind(_logistic, convex=True, classifies=True),
-    "mlp": ModelKind(_mlp),
-}

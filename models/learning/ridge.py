@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from funemu.models.learning.folding import folded_step
-from funemu.models.learning.model import ModelOptions, Optimum, Rows, shares
-from funemu.models.network import Array
+from funemu.models.learning.model import ModelOptions, Optimum, Rows, Score, shares
+from funemu.models.radio.network import Array
 
 Map = Callable[[torch.Tensor], torch.Tensor]
 
@@ -21,7 +21,7 @@ class RidgeLoss:
         # Copies, here and below, have torch's alignment, on which the last bits of a product may depend.
         x, y = torch.tensor(rows.features), torch.tensor(rows.targets)
         self.samples, self.ridge = len(y), ridge
-        self.moment = (x.T @ y / len(y)).numpy()
+        self.moment, self._power = (x.T @ y / len(y)).numpy(), float(y @ y) / len(y)
         if len(y) >= x.shape[1]:
             values, vectors = torch.linalg.eigh(x.T @ x / len(y))
             self.spectrum, self.basis = values.clamp(min=0), vectors.T.contiguous()
@@ -48,6 +48,14 @@ class RidgeLoss:
 
     def gradient(self, weights: Array) -> Array:
         return self._apply(self._hessian, weights) - self.moment
+
+    def value_and_gradient(self, weights: Array) -> tuple[float, Array]:
+        gradient = self.gradient(weights)
+        return float(weights @ (gradient - self.moment) + self._power) / 2, gradient
+
+    def statistics(self) -> tuple[Array, Array]:
+        """XᵀX and Xᵀy."""
+        return self.samples * ((self.basis.T * self.spectrum) @ self.basis).numpy(), self.samples * self.moment
 
     def solve(self, weights: Array, direction: Array, step_size: float, steps: int) -> Array:
         if steps == 1:
@@ -104,7 +112,7 @@ class Ridge:
     def row_losses(self, weights: Array, rows: Rows) -> Array:
         return (rows.features @ weights - rows.targets) ** 2 / 2
 
-    def squared_error(self, rows: Rows) -> Callable[[Array], float]:
+    def scorer(self, rows: Rows) -> Callable[[Array], Score]:
         x, y = rows.features, rows.targets
         gram, moment, power = x.T @ x / len(y), x.T @ y / len(y), y @ y / len(y)
-        return lambda weights: max(0.0, float(weights @ gram @ weights - 2 * moment @ weights + power))
+        return lambda weights: Score(max(0.0, float(weights @ gram @ weights - 2 * moment @ weights + power)))

@@ -8,7 +8,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from funemu.data import blogfeedback, download, limits
+from funemu.data import limits
+from funemu.data.datasets import blogfeedback, download
 from funemu.data.errors import InputError
 from funemu.data.federation import federate
 from funemu.data.sources import load_dataset

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from funemu.data.dataset import Dataset, Rows
+from funemu.data.datasets.synthetic import synthetic_dataset
 from funemu.data.errors import InputError
 from funemu.data.federation import federate
 from funemu.data.partition import PARTITIONS
-from funemu.data.synthetic import synthetic_dataset
 
 SIZES = {"b": 10, "a": 20, "c": 5}
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from funemu.data.devices import read_devices
 from funemu.data.errors import InputError
 from funemu.data.sources import load_dataset
+from funemu.data.tables.devices import read_devices
 
 PIECES = [*',,;\t|\n\n\r"" .-e01\u2212\u00a0\u200b\x1b\x1c\ufeffé٣', "234", "nan", "1e999", "sep=", "y", "id", " dB"]
 STARTS = ["", "id,a,y\n", "id,a,y\nu,1,2\n", "id;gain_db\n", "id,gain_db\nu,-1\n", "1,2\n"]

@@ -180,7 +180,8 @@ def test_blank_lines_do_not_count_towards_the_limit(load, monkeypatch):
 
 def test_importing_loads_no_heavy_library():
     code = (
-        "import sys; from funemu.data import devices, federation, sources, synthetic, units;"
+        "import sys; from funemu.data import federation, sources, units; from funemu.data.tables import devices;"
+        "from funemu.data.datasets import synthetic;"
         "assert not {'sklearn', 'scipy', 'pooch', 'torch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

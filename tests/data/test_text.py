@@ -2,7 +2,7 @@ import pytest
 
 from funemu.data import limits
 from funemu.data.errors import InputError
-from funemu.data.text import read_text
+from funemu.data.tables.text import read_text
 
 TEXT = "id,€\nZoë,1\n"
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from timelines import NETWORK, clock, schedule, timeline
 
-from funemu.emulator.clock import Counting, emulate
-from funemu.emulator.loading import read_scenario
+from funemu.emulator.engine.clock import Counting, emulate
+from funemu.emulator.engine.trace import STATION
 from funemu.emulator.pipeline import plan
-from funemu.emulator.scenario import Request
-from funemu.emulator.trace import STATION
+from funemu.emulator.scenario.loading import read_scenario
+from funemu.emulator.scenario.unlearning import Request
 
 GO_ON = {"emulation.policy": "go-on"}
 OVERHEADS = {"emulation.downlink_time": "250 ms", "emulation.station_time": "0.5 s"}

@@ -6,10 +6,10 @@ from scenarios import points, random_shards, ridge_optimum, small, table_setting
 from timelines import schedule
 
 from funemu.emulator.ladder import climb
-from funemu.emulator.loading import change, read_scenario
 from funemu.emulator.pipeline import run
+from funemu.emulator.scenario.loading import change, read_scenario
 from funemu.emulator.summary import run_summary
-from funemu.models.learning.methods import METHODS, Method
+from funemu.models.methods import METHODS, Method
 
 QUICK = {"learning.xi": 0.4}
 

@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenarios import random_shards, ridge_optimum, small
 
-from funemu.emulator.loading import change
 from funemu.emulator.pipeline import plan_and_train, run
-from funemu.emulator.sources import Sources
+from funemu.emulator.scenario.loading import change
+from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.task import prepare
 from funemu.emulator.stages import unlearn
 from funemu.emulator.summary import run_summary
-from funemu.emulator.task import prepare
 
 SHARDS = random_shards(users=5, spread=1.5)
 BASE = {"learning.xi": 0.3, "learning.smoothness": 6, "learning.strong_convexity": 2}

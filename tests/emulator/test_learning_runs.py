@@ -7,13 +7,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scenarios import points, random_shards, ridge_optimum, small
 
-from funemu.emulator.learner import Dane
+from funemu.emulator.engine.learner import Dane
 from funemu.emulator.pipeline import run
-from funemu.emulator.sources import Sources
+from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.task import prepare
 from funemu.emulator.stages import reach, train, unlearn_freely
 from funemu.emulator.summary import run_summary
-from funemu.emulator.task import prepare
-from funemu.models.learning.methods import METHODS
+from funemu.models.methods import METHODS
 
 ALL = {"unlearning.methods": ["fun", "retrain", "fun-summed", "warm-start"]}
 QUICK = {"learning.xi": 0.4}

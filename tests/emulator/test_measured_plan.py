@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scenarios import random_shards, small
 
-from funemu.emulator import measured, pipeline
-from funemu.emulator.loading import change, read_scenario
+from funemu.emulator import pipeline
 from funemu.emulator.pipeline import plan, plan_and_train, run
-from funemu.emulator.sources import Sources
+from funemu.emulator.planning import measured
+from funemu.emulator.scenario.loading import change, read_scenario
+from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.task import Task, prepare
 from funemu.emulator.stages import train, unlearn
-from funemu.emulator.task import Task, prepare
 from funemu.models.allocation.schemes import SCHEMES
 from funemu.models.errors import InfeasibleError
 

@@ -7,9 +7,9 @@ import tomli_w
 from scenarios import small, write_csv
 
 from funemu.data.errors import InputError
-from funemu.emulator.cell import build_cell
-from funemu.emulator.loading import change, known_keys, read_scenario, resolved
-from funemu.emulator.sources import Sources
+from funemu.emulator.scenario.loading import change, known_keys, read_scenario, resolved
+from funemu.emulator.setup.deployment import build_cell
+from funemu.emulator.setup.inputs import Sources
 
 
 def read(folder, text, settings=None):

@@ -8,12 +8,12 @@ from networks import network, networks
 from scipy.stats import rice
 from timelines import clock, schedule, timeline
 
-from funemu.emulator.clock import Counting, emulate
-from funemu.emulator.loading import read_scenario
+from funemu.emulator.engine.clock import Counting, emulate
+from funemu.emulator.engine.replay import Replay
+from funemu.emulator.engine.schedule import UPDATE, Phase, Schedule
+from funemu.emulator.engine.uplink import Uplink, radio_of
 from funemu.emulator.pipeline import plan
-from funemu.emulator.replay import Replay
-from funemu.emulator.schedule import UPDATE, Phase, Schedule
-from funemu.emulator.uplink import Uplink
+from funemu.emulator.scenario.loading import read_scenario
 from funemu.models.allocation import fast
 
 LINKS, ACCOUNTINGS = ["fixed-rate", "adaptive"], ["paper", "protocol"]
@@ -110,7 +110,7 @@ def test_replay_equals_the_clock(error, link, accounting):
 
 def test_fading_has_the_correlation_that_was_asked_for():
     scenario = read_scenario(settings={"channel.coherence_time": "2 s", "channel.rician_k": 0})
-    uplink = Uplink(scenario, network([-100]), 0)
+    uplink = Uplink(radio_of(scenario), network([-100]), 0)
     power = np.array([uplink.estimate(step / 2) ** 2 for step in range(40_000)])
     # Rayleigh power is correlated as the square of its amplitude's correlation.
     assert np.corrcoef(power[2:], power[:-2])[0, 1] == pytest.approx(np.exp(-1), abs=0.04)

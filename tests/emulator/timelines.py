@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from funemu.emulator.clock import Counting, emulate
-from funemu.emulator.loading import read_scenario
-from funemu.emulator.schedule import UPDATE, Phase, Schedule
-from funemu.models.network import Allocation, Network
+from funemu.emulator.engine.clock import Counting, emulate
+from funemu.emulator.engine.schedule import UPDATE, Phase, Schedule
+from funemu.emulator.scenario.loading import read_scenario
+from funemu.models.radio.network import Allocation, Network
 
 NETWORK = Network(
     ids=("7", "3", "x"),

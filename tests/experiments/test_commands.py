@@ -10,7 +10,7 @@ import pytest
 from scenarios import CASES, random_shards
 
 from funemu.emulator import read_scenario
-from funemu.emulator.loading import known_keys, resolved
+from funemu.emulator.scenario.loading import known_keys, resolved
 
 
 def same(want, got):
@@ -181,8 +181,8 @@ def test_help_imports_nothing_heavy():
 def test_the_benchmarks_two_rounds_agree(tmp_path):
     from scenarios import small
 
-    from funemu.emulator.sources import Sources
-    from funemu.emulator.task import prepare
+    from funemu.emulator.setup.inputs import Sources
+    from funemu.emulator.setup.task import prepare
     from funemu.experiments.benchmark.rounds import autograd_round, folded_round
 
     task, start = prepare(small(tmp_path, shards=random_shards(rows=[9, 30, 5, 14])), Sources()), np.ones(3)

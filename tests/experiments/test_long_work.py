@@ -16,7 +16,7 @@ from scenarios import small
 from funemu.emulator import METHODS, Method, change, read_scenario
 from funemu.experiments import run_study
 from funemu.experiments.presets import PRESETS
-from funemu.experiments.studies import workers
+from funemu.experiments.studies.running import workers
 
 FUNEMU = [sys.executable, "-m", "funemu.experiments"]
 SWEEP = ["study", "sweep", "l4-gamma2", "--over", "network.users=5,10,15,20", "--draws", "1500"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from funemu import emulator, experiments
-from funemu.emulator.loading import known_keys
+from funemu.emulator.scenario.loading import known_keys
 from funemu.experiments.template import toml_value
 
 ROOT = Path(__file__).parents[2]

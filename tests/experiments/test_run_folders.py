@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scenarios import small
 
 from funemu.emulator import InputError, pipeline, run
-from funemu.experiments import load_run, runs, save_run
-from funemu.experiments.sheets import as_text, read_sheet, write_sheet
+from funemu.experiments import load_run, save_run
+from funemu.experiments.storage import runs
+from funemu.experiments.storage.sheets import as_text, read_sheet, write_sheet
 
 
 @pytest.fixture(scope="module")

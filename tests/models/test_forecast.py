@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from funemu.models.laws import Constants
-from funemu.models.learning.forecast import Forecaster
-from funemu.models.learning.history import Recorder
-from funemu.models.learning.methods import METHODS
+from funemu.models.methods import METHODS
+from funemu.models.protocol.history import Recorder
+from funemu.models.training.forecast import Forecaster
 
 USERS, SIZES, STEP, XI = ("a", "b", "c", "d"), np.array([10.0, 40.0, 20.0, 30.0]), 0.2, 0.2
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from funemu.models.learning.forgetting import (
+from funemu.models.forgetting import (
     FORGOTTEN,
     INCONCLUSIVE,
     NOT_FORGOTTEN,

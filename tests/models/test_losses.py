@@ -7,9 +7,10 @@ from sklearn import linear_model, metrics
 
 from funemu.models.errors import ParameterError
 from funemu.models.laws import Constants
+from funemu.models.learning.catalogue import MODELS, torch_model
 from funemu.models.learning.folding import folded_step
-from funemu.models.learning.methods import gradient_threshold
-from funemu.models.learning.model import MODELS, ModelOptions, torch_model
+from funemu.models.learning.model import ModelOptions
+from funemu.models.methods import gradient_threshold
 
 COLUMNS = 6
 CASES = {
@@ -132,7 +133,7 @@ def test_the_gradient_threshold_cannot_be_raised():
 def test_ridge_errors_are_scikit_learns(case):
     rows, weights = case.pooled, vector(1)
     expected = metrics.mean_squared_error(rows.targets, case.model.predict(weights, rows.features))
-    assert case.model.squared_error(rows)(weights) == pytest.approx(expected)
+    assert case.model.scorer(rows)(weights).squared_error == pytest.approx(expected)
     assert case.model.row_losses(weights, rows).mean() == pytest.approx(expected / 2)
 
 

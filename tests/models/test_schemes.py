@@ -11,7 +11,7 @@ from funemu.models.allocation import fast, schemes
 from funemu.models.allocation.schemes import ETA_GRID, SCHEMES, Scheme, candidates, lower_bound_s, optimise
 from funemu.models.errors import InfeasibleError, ParameterError
 from funemu.models.laws import LAWS
-from funemu.models.network import Allocation
+from funemu.models.radio.network import Allocation
 
 pytestmark = pytest.mark.filterwarnings("error")
 

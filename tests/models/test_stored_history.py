@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from funemu.models.learning.history import Recorder
-from funemu.models.learning.methods import METHODS, norm_ratios
+from funemu.models.methods import METHODS, norm_ratios
+from funemu.models.protocol.history import Recorder
 
 
 def history(rounds, interval):

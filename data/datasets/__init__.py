@@ -1,0 +1,1 @@
+"""The data sets that are known by name, and their downloads."""

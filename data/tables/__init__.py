@@ -1,0 +1,1 @@
+"""Users' own files, from bytes to columns: data tables and device tables."""

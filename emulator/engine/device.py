@@ -1,0 +1,136 @@
+"""A device as a SimPy process: the users' side of Algorithm 1, with a clock and an energy meter."""
+
+import math
+from collections.abc import Callable
+
+import simpy
+
+from funemu.emulator.engine.orders import Ending, Order, Process
+from funemu.emulator.engine.trace import Trace
+from funemu.emulator.engine.uplink import Grant, Uplink, radio_of
+from funemu.emulator.scenario import Scenario
+from funemu.models.radio.network import Array, Network
+
+Answer = Callable[[Array, Array | None], Array]
+"""From the weights, the gradient; from the weights and ξ∇F, the local update."""
+
+_ROUNDING = 1 + 1e-9
+
+
+class _Dropped(Exception):
+    """The device went off the air in the middle of its work."""
+
+
+class Device:
+    def __init__(
+        self, env: simpy.Environment, scenario: Scenario, network: Network, k: int, answer: Answer, trace: Trace
+    ) -> None:
+        self._env, self._answer, self._trace = env, answer, trace
+        self.id, self.uplink = network.ids[k], Uplink(radio_of(scenario), network, k)
+        self._cycles_per_pass = float(network.cycles_per_sample[k] * network.samples[k])
+        self._max_frequency_hz = float(network.max_frequency_hz[k])
+        self._capacitance = network.capacitance
+        self._budget_j = float(network.energy_budget_j[k]) * _ROUNDING
+
+        faults = [fault for fault in scenario.emulation.faults if fault.user == self.id]
+        self._absences = sorted((fault.at, fault.until or math.inf) for fault in faults if fault.at is not None)
+        batteries = [fault.battery for fault in faults if fault.battery is not None]
+        self._battery_j = min([*batteries, self._budget_j if scenario.emulation.stop_at_budget else math.inf])
+
+        self.energy_j = self.bits = 0.0
+        self.uploads = self.outages = 0
+        self.over_budget_round: int | None = None
+        self.inbox = simpy.Store(env)
+        self._busy = False
+        self._process = env.process(self._live())
+
+    def recall(self) -> None:
+        """Drop the work in hand. What it has cost so far stays spent."""
+        if self._busy and self._process.is_alive:
+            self._busy = False
+            self._process.interrupt()
+
+    def _live(self) -> Process:
+        while True:
+            order = yield self.inbox.get()
+            self._busy = not order.tray.closed
+            while self._busy:
+                try:
+                    if (yield from self._come_back(order)):
+                        yield from self._work(order)
+                    self._busy = False
+                except (_Dropped, simpy.Interrupt):
+                    pass  # After a drop it starts the phase again; after a recall it is no longer busy.
+
+    def _work(self, order: Order) -> Process:
+        vector = self._answer(order.weights, order.direction)
+        if order.grant:
+            yield from self._compute(order, order.grant)
+            if not (yield from self._upload(order, order.grant)):
+                why = f"stopped: device {self.id!r} could not upload within channel.max_retries in round {order.round}"
+                order.tray.fail(Ending("retries", why))
+                return
+        order.tray.put(self.id, vector)
+
+    def _compute(self, order: Order, grant: Grant) -> Process:
+        if grant.passes:
+            frequency_hz = min(grant.frequency_hz, self._max_frequency_hz)
+            seconds = grant.passes * self._cycles_per_pass / frequency_hz
+            yield from self._spend(order, "compute", seconds, self._capacitance * frequency_hz**3)
+
+    def _upload(self, order: Order, grant: Grant) -> Process:
+        for burst in self.uplink.upload(grant, order.round, lambda: self._env.now):
+            self.uploads += burst.attempts
+            self.outages += burst.outages
+            yield from self._spend(order, burst.activity, burst.seconds, burst.power_w, burst.bits)
+            if burst.delivered:
+                return True
+        return False
+
+    def _come_back(self, order: Order) -> Process:
+        """Sit out any absence. False if the device will never be back."""
+        while self._absences and self._absences[0][0] <= self._env.now:
+            start_s, end_s = self._absences[0]
+            if end_s == math.inf:
+                order.tray.never(f"device {self.id!r} dropped out at {start_s:g} s")
+                return False
+            if end_s > self._env.now:
+                yield from self._timed(order, "offline", end_s - self._env.now, 0.0, 0.0)
+            self._absences.pop(0)
+        if self.energy_j >= self._battery_j:
+            order.tray.never(f"the battery of device {self.id!r} is empty")
+            return False
+        return True
+
+    def _spend(self, order: Order, activity: str, seconds: float, watts: float, bits: float = 0.0) -> Process:
+        """An activity, cut short if the device drops out or its battery empties."""
+        if not 0 <= seconds < math.inf:  # SimPy would accept it silently
+            raise ArithmeticError(f"device {self.id!r}: a duration of {seconds} s")
+        to_drop = self._absences[0][0] - self._env.now if self._absences else math.inf
+        to_empty = (self._battery_j - self.energy_j) / watts if watts else math.inf
+        lasts = max(0.0, min(seconds, to_drop, to_empty))
+        yield from self._timed(order, activity, lasts, watts, bits * (lasts / seconds) if bits else 0.0)
+        if lasts < seconds:
+            # Set exactly, or rounding could leave a sliver of charge or of time.
+            if to_empty <= to_drop:
+                self.energy_j = self._battery_j
+            else:
+                self._absences[0] = (self._env.now, self._absences[0][1])
+            raise _Dropped
+
+    def _timed(self, order: Order, activity: str, seconds: float, watts: float, bits: float) -> Process:
+        start_s = self._env.now
+        try:
+            yield self._env.timeout(seconds)
+        except simpy.Interrupt:
+            spent_s = self._env.now - start_s
+            self._meter(order, activity, start_s, watts * spent_s, bits * spent_s / seconds if bits else 0.0)
+            raise
+        self._meter(order, activity, start_s, watts * seconds, bits)
+
+    def _meter(self, order: Order, activity: str, start_s: float, joules: float, bits: float) -> None:
+        self.energy_j += joules
+        self.bits += bits
+        if self.over_budget_round is None and self.energy_j > self._budget_j * _ROUNDING:
+            self.over_budget_round = order.round
+        self._trace.add(order.round, self.id, order.phase, activity, (start_s, self._env.now), joules, bits)

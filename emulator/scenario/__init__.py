@@ -1,0 +1,44 @@
+"""Every scenario key, with its default, range and meaning, and the reading of them. Values are held in SI units."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field
+
+from funemu.emulator.scenario import fields as f
+from funemu.emulator.scenario.audit import AuditKeys
+from funemu.emulator.scenario.data import DataKeys
+from funemu.emulator.scenario.emulation import EmulationKeys
+from funemu.emulator.scenario.fields import Section, key
+from funemu.emulator.scenario.learning import LearningKeys
+from funemu.emulator.scenario.plan import PlanKeys
+from funemu.emulator.scenario.radio import ChannelKeys, DeviceKeys, NetworkKeys
+from funemu.emulator.scenario.unlearning import UnlearningKeys
+
+
+class StudyKeys(Section):
+    over: dict[str, Annotated[tuple[Any, ...], Field(min_length=1), f.Listed]] = key(
+        {}, "The values that a study takes for each key", examples=[{"network.bandwidth": ["5 MHz", "20 MHz"]}]
+    )
+    emulate: bool = key(False, "Whether a sweep emulates each point, or only plans it")
+
+
+class Scenario(Section):
+    seed: f.Whole = key(0, "The root of all randomness", ge=0, lt=2**63)
+    draw: f.Whole = key(0, "Which draw of the network, partition and channel; studies count up from it", ge=0, lt=2**31)
+    data: DataKeys = DataKeys()
+    network: NetworkKeys = NetworkKeys()
+    device: DeviceKeys = DeviceKeys()
+    learning: LearningKeys = LearningKeys()
+    plan: PlanKeys = PlanKeys()
+    unlearning: UnlearningKeys = UnlearningKeys()
+    emulation: EmulationKeys = EmulationKeys()
+    channel: ChannelKeys = ChannelKeys()
+    audit: AuditKeys = AuditKeys()
+    study: StudyKeys = StudyKeys()
+
+    @property
+    def accounting(self) -> str:
+        return "protocol" if self.plan.model == "measured" else self.emulation.accounting
+
+    def at_draw(self, offset: int) -> Self:
+        return self.model_copy(update={"draw": self.draw + offset})

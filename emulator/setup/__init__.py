@@ -1,0 +1,1 @@
+"""From a scenario to what a run works on: its input files, its devices and its learning task."""

@@ -1,0 +1,1 @@
+"""The studies' reports, one to a file."""

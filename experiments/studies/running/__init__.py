@@ -1,0 +1,1 @@
+"""Running any study: its chunks, its workers and its checkpoints."""

@@ -1,0 +1,65 @@
+"""Measures of forgetting, each judged against two controls: the untouched trained model and the retrained one."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from funemu.models.radio.network import Array
+
+FORGOTTEN, NOT_FORGOTTEN, INCONCLUSIVE = "forgotten", "not forgotten", "inconclusive"
+
+SEPARATION = 4.0
+"""The controls differ on a size when the untouched model's is this many times the retrained one's."""
+
+
+@dataclass(frozen=True)
+class Auc:
+    value: float
+    low: float
+    high: float
+
+
+def membership_auc(member_losses: Array, outsider_losses: Array) -> Auc:
+    """The loss-threshold attack's AUC, with DeLong's 95% interval. One half is chance."""
+    from sklearn.metrics import roc_auc_score
+
+    # Only the order matters, and a loss that is not a number counts as the largest.
+    losses = np.r_[member_losses, outsider_losses]
+    ranks = np.unique(np.where(np.isnan(losses), np.inf, losses), return_inverse=True)[1]
+    members, outsiders = np.split(ranks, [len(member_losses)])
+    value = float(roc_auc_score(np.arange(len(ranks)) < len(members), -ranks))
+    if min(len(members), len(outsiders)) < 2:
+        return Auc(value, 0.0, 1.0)
+    variance = 0.0
+    for own, other in ((members, np.sort(outsiders)), (outsiders, np.sort(members))):
+        placements = (np.searchsorted(other, own, "left") + np.searchsorted(other, own, "right")) / (2 * len(other))
+        variance += float(placements.var(ddof=1)) / len(own)
+    half = 1.96 * variance**0.5
+    return Auc(value, max(0.0, value - half), min(1.0, value + half))
+
+
+def judge_size(size: float, untouched: float, retrained: float, tolerance: float) -> str:
+    """For a measure that is zero when nothing is left: forgotten within `tolerance` of the way between the controls."""
+    if np.isnan(size) or not untouched > SEPARATION * retrained:
+        return INCONCLUSIVE
+    return FORGOTTEN if size - retrained <= tolerance * (untouched - retrained) else NOT_FORGOTTEN
+
+
+def judge_distance(share: float, retrained: float, tolerance: float) -> str:
+    """A model further off than the untouched one has not converged, and its distance says nothing of the leaver."""
+    return judge_size(share, 1.0, retrained, tolerance) if share <= 1 + tolerance else INCONCLUSIVE
+
+
+def judge_attack(auc: Auc, untouched: Auc, retrained: Auc) -> str:
+    if untouched.low <= retrained.high:
+        return INCONCLUSIVE
+    if auc.low > retrained.high:
+        return NOT_FORGOTTEN
+    return FORGOTTEN if auc.high < untouched.low and auc.low <= retrained.value else INCONCLUSIVE
+
+
+def overall(verdicts: Iterable[str]) -> str:
+    """One measure that finds the leaver outweighs any that do not."""
+    found = set(verdicts)
+    return next((verdict for verdict in (NOT_FORGOTTEN, FORGOTTEN) if verdict in found), INCONCLUSIVE)

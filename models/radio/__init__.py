@@ -1,0 +1,1 @@
+"""The radio: devices, channels, links and the encoding of uploads."""
