@@ -5,7 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from funemu.data.dataset import Dataset
+from funemu.data.dataset import Dataset, Indices
 from funemu.data.datasets.blogfeedback import TRAIN_ROWS
 from funemu.data.datasets.synthetic import synthetic_dataset
 from funemu.data.errors import InputError
@@ -43,6 +43,10 @@ class Sources:
         if key not in self.datasets:
             self.datasets[key] = load_dataset(data.source, **options)
         return self.datasets[key]
+
+    def owners(self, scenario: Scenario) -> dict[str, Indices] | None:
+        """Each user's rows, where the data says who owns them. Data that cannot say so is not read."""
+        return self.dataset(scenario).owners if scenario.data.user_column else None
 
     def devices(self, scenario: Scenario) -> DeviceTable | None:
         path, data = scenario.network.devices, scenario.data
