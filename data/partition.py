@@ -14,7 +14,10 @@ from funemu.data.dataset import Dataset, Indices
 from funemu.data.errors import InputError
 from funemu.data.messages import quote, suggest
 
-Partition = Callable[[Dataset, Indices, np.random.Generator], list[Indices]]
+Partition = Callable[[Dataset, Indices, np.random.Generator, float], list[Indices]]
+
+_MOST_CLASSES = 100  # A numeric target with more values is cut into bands.
+_BANDS = 10
 
 
 @dataclass(frozen=True)
@@ -23,23 +26,23 @@ class Holding:
     twins: Indices
 
 
-def _iid(dataset: Dataset, sizes: Indices, rng: np.random.Generator) -> list[Indices]:
+def _iid(dataset: Dataset, sizes: Indices, rng: np.random.Generator, _: float) -> list[Indices]:
     rows = len(dataset.train)
     return _cut(rng.permutation(rows), _block_sizes(sizes, rows))
 
 
-def _by_target(dataset: Dataset, sizes: Indices, rng: np.random.Generator) -> list[Indices]:
+def _by_target(dataset: Dataset, sizes: Indices, rng: np.random.Generator, _: float) -> list[Indices]:
     blocks = _block_sizes(sizes, len(dataset.train))
     pool = rng.permutation(len(dataset.train))[: blocks.sum()]
     # A stable sort leaves ties in their random order.
     return _cut(pool[np.argsort(dataset.train.targets[pool], kind="stable")], blocks)
 
 
-def _by_blog(dataset: Dataset, sizes: Indices, rng: np.random.Generator) -> list[Indices]:
+def _by_blog(dataset: Dataset, sizes: Indices, rng: np.random.Generator, _: float) -> list[Indices]:
     if dataset.blogs is None:
         raise InputError(
             f'data.partition: "blog" needs BlogFeedback or synthetic data, and {dataset.name} is a table. '
-            'Use "iid" or "target", or set data.user_column.'
+            'Use "iid", "target" or "dirichlet", or set data.user_column.'
         )
     places = rng.permutation(int(dataset.blogs.max()) + 1)[dataset.blogs]
     pool = rng.permutation(len(places))
@@ -53,17 +56,55 @@ def _by_blog(dataset: Dataset, sizes: Indices, rng: np.random.Generator) -> list
     return _cut(pool, blocks)
 
 
-PARTITIONS: dict[str, Partition] = {"iid": _iid, "target": _by_target, "blog": _by_blog}
+def _dirichlet(dataset: Dataset, sizes: Indices, rng: np.random.Generator, concentration: float) -> list[Indices]:
+    """Each user draws its own mix of classes. Sizes are kept, so nobody is left empty and nothing is drawn again."""
+    classes = _classes(dataset)
+    pool = rng.permutation(len(classes))
+    pool = pool[np.argsort(classes[pool], kind="stable")]
+    left = np.bincount(classes)
+    ends = np.cumsum(left)
+    wanted, blocks = _block_sizes(sizes, len(pool)), {}
+    for user in rng.permutation(len(sizes)):
+        counts = _draw_counts(int(wanted[user]), left, rng, concentration)
+        starts = ends - left
+        blocks[user] = np.concatenate([pool[starts[c] : starts[c] + counts[c]] for c in np.flatnonzero(counts)])
+        left -= counts
+    return [blocks[user] for user in range(len(sizes))]
+
+
+def _classes(dataset: Dataset) -> Indices:
+    targets = dataset.train.targets
+    values, classes = np.unique(targets, return_inverse=True)
+    if dataset.labels is not None or len(values) <= _MOST_CLASSES:
+        return classes
+    edges = np.quantile(targets, np.arange(1, _BANDS) / _BANDS, method="lower")
+    return np.unique(np.searchsorted(edges, targets), return_inverse=True)[1]
+
+
+def _draw_counts(wanted: int, left: Indices, rng: np.random.Generator, concentration: float) -> Indices:
+    """Rows of each class. What a class lacks comes from the others, so each pass ends the loop or empties a class."""
+    # Gamma(a) is Gamma(a + 1)·U^(1/a). In logarithms, a small concentration cannot make every share zero.
+    log_mix = np.log(rng.gamma(concentration + 1, size=len(left))) - rng.exponential(size=len(left)) / concentration
+    counts = np.zeros_like(left)
+    while missing := wanted - counts.sum():
+        available = np.flatnonzero(counts < left)
+        mix = np.exp(log_mix[available] - log_mix[available].max())
+        counts[available] += rng.multinomial(missing, mix / mix.sum())
+        np.minimum(counts, left, out=counts)
+    return counts
+
+
+PARTITIONS: dict[str, Partition] = {"iid": _iid, "target": _by_target, "blog": _by_blog, "dirichlet": _dirichlet}
 
 
 def assign_rows(
-    dataset: Dataset, sizes: Mapping[str, int], *, partition: str, rng: np.random.Generator
+    dataset: Dataset, sizes: Mapping[str, int], *, partition: str, rng: np.random.Generator, concentration: float = 0.5
 ) -> dict[str, Holding]:
     """Disjoint training rows for each user, in the order of `sizes`."""
     if partition not in PARTITIONS:
         raise InputError(f"data.partition: {quote(partition)} is unknown. {suggest(partition, list(PARTITIONS))}")
     _check_sizes(dataset, sizes)
-    blocks = PARTITIONS[partition](dataset, np.array(list(sizes.values()), dtype=np.intp), rng)
+    blocks = PARTITIONS[partition](dataset, np.array(list(sizes.values()), dtype=np.intp), rng, concentration)
     holdings = {}
     for (user, size), block in zip(sizes.items(), blocks, strict=True):
         shuffled = rng.permutation(block)

@@ -1,19 +1,45 @@
 """The keys of `[data]`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, StrictInt
 
 from funemu.data.partition import PARTITIONS
 from funemu.emulator.scenario import fields as f
 from funemu.emulator.scenario.fields import Section, key, one_of
 
 
+def _names(value: Any) -> Any:
+    if isinstance(value, str):
+        return [name for name in value.split(",") if name.strip()]
+    return value if isinstance(value, list | tuple) else [value]
+
+
+_Names = Annotated[tuple[f.Text, ...], BeforeValidator(_names)]
+_Columns = Annotated[tuple[StrictInt | f.Text, ...], BeforeValidator(_names)]
+
+
 class DataKeys(Section):
-    source: f.Text = key("synthetic", '"synthetic", "blogfeedback", the path of its zip or folder, or of a table')
-    partition: Annotated[str, one_of(PARTITIONS)] = key("iid", '"iid", "target" (sorted by target) or "blog"')
-    preprocess: Annotated[str, one_of(("standard", "none"))] = key("standard", '"standard" or "none"')
+    source: f.Text = key(
+        "synthetic",
+        '"synthetic", "blogfeedback", "digits", "fashion-mnist", or the path of a table, of BlogFeedback or of a '
+        "folder of IDX files",
+    )
+    partition: Annotated[str, one_of(PARTITIONS)] = key(
+        "iid", '"iid", "target" (sorted by target), "dirichlet" (each user has its own mix of classes) or "blog"'
+    )
+    concentration: f.Real = key(0.5, "Of the Dirichlet partition; less gives each user fewer classes", ge=1e-6, le=1e9)
+    preprocess: Annotated[str, one_of(("standard", "none", "scaled", "log-scaled", "pixels", "auto"))] = key(
+        "standard", '"standard", "scaled", "log-scaled", "pixels" (the default for images), "none" or "auto"'
+    )
     target: f.Text | None = key(None, "A table's target column; the last by default", examples=["y"])
     user_column: f.Text | None = key(None, "A table's owner column, which gives the users", examples=["user"])
+    ignore: _Columns = key([], "A table's columns to leave out, by name or by position from 1", examples=[["id"]])
     test: f.Text | None = key(None, "A second table, of test rows", examples=["test.csv"])
+    test_share: f.Real | None = key(
+        None, "The share of rows held out for testing, where the data has no test rows", ge=0, le=0.9, examples=[0.2]
+    )
     encoding: f.Text | None = key(None, "The tables' encoding; detected by default", examples=["cp1250"])
     decimal: Literal[".", ","] | None = key(None, "The tables' decimal mark; detected by default", examples=[","])
-    threshold: f.Real = key(0.0, "A classifier's label is 1 where the target is above this")
+    threshold: f.Real = key(0.0, "With two classes, the label is 1 where the target is above this")
+    classes: _Names = key([], "Classes that the model has even if only leavers hold them", examples=[["rare"]])
