@@ -19,6 +19,7 @@ SI_UNITS = {
     "energy": "J",
     "length": "m",
     "time": "s",
+    "speed": "m/s",
 }
 _EXAMPLES = {
     "bandwidth": "20 MHz",
@@ -29,6 +30,7 @@ _EXAMPLES = {
     "energy": "80 J",
     "length": "500 m",
     "time": "50 ms",
+    "speed": "3 km/h",
 }
 _MEASURES = {
     "Hz": "frequency",
@@ -39,8 +41,9 @@ _MEASURES = {
     "m": "length",
     "s": "time",
     "bit/s": "data rate",
+    "m/s": "speed",
 }
-_MAY_BE_ZERO = ("time", "energy")
+_MAY_BE_ZERO = ("time", "energy", "speed")
 _QUANTITY = re.compile(r"([+-]? ?[\d.,][\d.,' _]*(?:[eE][+-]?\d+)?)(.*)", re.ASCII | re.DOTALL)
 
 
@@ -72,6 +75,9 @@ def _units() -> dict[str, _Unit]:
         ("s", "s sec secs second seconds", 1, small),
         ("s", "min mins minute minutes", 60, {"": 1}),
         ("s", "h hr hrs hour hours", 3600, {"": 1}),
+        ("m/s", "m/s m/sec", 1, {"": 1}),
+        ("m/s", "km/h km/hr kmh kmph kph", Fraction(1000, 3600), {"": 1}),
+        ("m/s", "mph mi/h", Fraction(1609344, 3600000), {"": 1}),
     ):
         for spelling in spellings.split():
             for prefix, scale in prefixes.items():

@@ -23,3 +23,10 @@ class PlanKeys(Section):
         0.1, "The measured plan budgets for at least this share of rounds beyond its forecast", ge=0, le=100
     )
     replan_every: f.Whole = key(0, "Rounds between new channel estimates and allocations; 0 plans once", ge=0)
+    confidence: f.Real | None = key(
+        None,
+        "Asks for promised_s, a time that this share of runs keeps to",
+        ge=0.5,
+        le=0.999,
+        examples=[0.95],
+    )

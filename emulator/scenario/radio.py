@@ -1,15 +1,43 @@
 """The keys of `[network]`, `[device]` and `[channel]`."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import (
+    Field,
+    PlainSerializer,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from funemu.data.limits import MAX_ROWS, MAX_USERS
 from funemu.emulator.scenario import fields as f
 from funemu.emulator.scenario.fields import Section, key, one_of
 from funemu.models.radio.channel import ERRORS
+from funemu.models.radio.encoding import ENCODINGS, FLOAT_WIDTHS, Encoding
+from funemu.models.radio.links import LINKS
+
+DEFAULT_CSI_ERROR = 0.1
 
 _Cycles = Annotated[f.Real, Field(ge=1e-3, le=1e15)]
+_Speed = Annotated[float, Field(ge=0, le=1e5), f.parsed("speed"), f.written("speed")]
+
+
+def _or_word(word: str) -> WrapValidator:
+    """Lets one word through. Unlike a union, it leaves the errors about numbers as they are."""
+
+    def check(value: Any, usual: ValidatorFunctionWrapHandler) -> Any:
+        return word if isinstance(value, str) and f.plain_key(value) == word else usual(value)
+
+    return WrapValidator(check)
+
+
+_AS_GIVEN = PlainSerializer(lambda value: list(value) if isinstance(value, tuple) else value)
+if TYPE_CHECKING:
+    _CyclesOrModel = tuple[float, ...] | Literal["model"]
+else:
+    _CyclesOrModel = Annotated[tuple[_Cycles, ...], f.Listed, _or_word("model"), _AS_GIVEN]
 
 
 class NetworkKeys(Section):
@@ -20,9 +48,17 @@ class NetworkKeys(Section):
     upload_size: Annotated[float | Literal["model"], f.parsed("bits", "model"), f.written("bits")] = key(
         "28.1 kbit", 's, or "model" for the number of weights times bits_per_weight'
     )
-    bits_per_weight: f.Whole = key(32, 'For upload_size = "model"', ge=1, le=4096)
+    bits_per_weight: f.Whole = key(32, 'For an encoding, or for upload_size = "model"', ge=1, le=4096)
+    encoding: Annotated[str, one_of(ENCODINGS)] | None = key(
+        None,
+        'Really rounds each upload to bits_per_weight, and sets its size: "float" (16, 32 or 64 bits) or "stochastic"',
+        examples=["stochastic"],
+    )
+    downlink_power: f.Power | None = key(
+        None, "Times each broadcast, at this power over the whole band", examples=["43 dBm"]
+    )
     csi_error: f.Real = key(
-        0.1, "The error bound that the plan guards against, as a share of the amplitude", ge=0, lt=1
+        DEFAULT_CSI_ERROR, "The error bound that the plan guards against, as a share of the amplitude", ge=0, lt=1
     )
     devices: f.Text | None = key(None, "A device table, instead of drawing the devices", examples=["devices.csv"])
 
@@ -33,11 +69,25 @@ class NetworkKeys(Section):
             raise ValueError(f"must be from 1 to 1e15 bits, not {size:g}")
         return size
 
+    @model_validator(mode="after")
+    def _a_float_width(self) -> Self:
+        if self.encoding == "float" and self.bits_per_weight not in FLOAT_WIDTHS:
+            raise ValueError(
+                f'encoding = "float" needs a bits_per_weight of 16, 32 or 64, not {self.bits_per_weight}. '
+                '"stochastic" takes any width.'
+            )
+        return self
+
+    @property
+    def rounding(self) -> Encoding | None:
+        """The encoding at its width, or None where uploads are not rounded."""
+        return Encoding(self.encoding, self.bits_per_weight) if self.encoding else None
+
 
 class DeviceKeys(Section):
     samples: f.Whole = key(500, "D, the rows that each user holds", ge=1, le=MAX_ROWS)
-    cycles_per_sample: Annotated[tuple[_Cycles, ...], f.Listed] = key(
-        [1e4, 3e4], "C: a range to draw from, or one number"
+    cycles_per_sample: _CyclesOrModel = key(
+        [1e4, 3e4], 'C: a range to draw from, one number, or "model" to count the model\'s own operations'
     )
     max_power: f.Power = key("20 dBm", "The most transmit power")
     max_frequency: f.Frequency = key("2.5 GHz", "The most CPU frequency")
@@ -46,24 +96,42 @@ class DeviceKeys(Section):
 
     @field_validator("cycles_per_sample")
     @classmethod
-    def _a_range(cls, ends: tuple[float, ...]) -> tuple[float, ...]:
-        if len(ends) not in (1, 2) or ends[0] > ends[-1]:
+    def _a_range(cls, ends: tuple[float, ...] | str) -> tuple[float, ...] | str:
+        if isinstance(ends, tuple) and (len(ends) not in (1, 2) or ends[0] > ends[-1]):
             raise ValueError("needs one number, or [low, high]")
         return ends
 
 
 class ChannelKeys(Section):
     error: Annotated[str, one_of(ERRORS)] = key(
-        "uniform", 'The true error of each attempt: "none", "worst", "uniform", "gaussian"'
+        "uniform", 'The true error of the estimate: "none", "worst", "uniform", "gaussian"'
     )
     error_size: f.Real | None = key(
         None, "Its true size; each device's csi_error by default", ge=0, lt=1, examples=[0.2]
     )
-    link: Annotated[str, one_of(("fixed-rate", "adaptive"))] = key(
-        "fixed-rate", '"fixed-rate" sends again after an outage; "adaptive" takes as long as the true rate needs'
+    error_lasts: Annotated[str, one_of(("attempt", "round", "run"))] = key(
+        "attempt", 'How long one error lasts: an "attempt", a "round" or the whole "run"'
     )
-    max_retries: f.Whole = key(64, "For one upload; past them the run ends", ge=0, le=100_000)
+    link: Annotated[str, one_of(LINKS)] = key(
+        "fixed-rate",
+        '"fixed-rate" sends again after an outage; "harq" adds increments to what arrived; "adaptive" takes as long '
+        "as the true rate needs",
+    )
+    increment: f.Real = key(0.125, "The length of a HARQ increment, as a share of the planned upload", ge=0.01, le=1)
+    feedback_delay: f.Time = key("0 s", "The silent wait before each HARQ increment")
+    max_retries: f.Whole = key(
+        64, "An upload may be on the air this many more times its planned length; then the run ends", ge=0, le=100_000
+    )
     coherence_time: Annotated[f.Time, Field(gt=0)] | None = key(
         None, "Turns on fading, whose correlation falls to 1/e in this time", examples=["0.5 s"]
     )
+    speed: _Speed | None = key(
+        None, "Turns on Jakes fading instead, for devices that move at this speed", examples=["3 km/h"]
+    )
+    carrier_frequency: f.Frequency = key("2 GHz", "With the speed, it gives the Doppler shift")
     rician_k: f.Real = key(10.0, "The fading's direct power over its scattered power; 0 is Rayleigh", ge=0, le=1e12)
+
+    @property
+    def fades(self) -> bool:
+        """Whether either kind of fading is on."""
+        return self.coherence_time is not None or self.speed is not None

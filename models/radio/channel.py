@@ -19,7 +19,7 @@ ERRORS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "uniform": lambda rng, count: rng.uniform(-1, 1, count),
     "gaussian": lambda rng, count: rng.standard_normal(2 * count).view(complex) / math.sqrt(2),
 }
-"""Errors of size 1, one for each attempt. The true amplitude is |1 + size·error|."""
+"""Errors of size 1. The true amplitude is |1 + size·error|."""
 
 
 def is_outage(amplitude: Number, guarded_amplitude: Number) -> bool | np.ndarray:
