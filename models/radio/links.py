@@ -41,13 +41,14 @@ class Link:
         """The increments that a constant channel needs, given its planned capacity over its true one."""
         return np.asarray(np.maximum(0.0, np.ceil((slowdown * ENOUGH - 1) / self.increment)))
 
-    def samples(self, planned_s: float, coherence_s: float) -> tuple[int, int]:
+    def samples(self, planned_s: Number, coherence_s: float) -> tuple[np.ndarray, np.ndarray]:
         """How often a moving channel is sampled in the first transmission, and in each increment.
 
         Four times in a coherence time, at the least once, and at the most 16 times in an eighth of the upload.
         """
-        wanted = min(_SAMPLES_IN_COHERENCE * planned_s / coherence_s, 8 * _MOST_SAMPLES)
-        return max(1, math.ceil(wanted)), max(1, math.ceil(wanted * self.increment))
+        wanted = np.minimum(_SAMPLES_IN_COHERENCE * planned_s / coherence_s, 8 * _MOST_SAMPLES)
+        first, each = (np.maximum(1, np.ceil(wanted * length)).astype(int) for length in (1, self.increment))
+        return first, each
 
 
 def broadcast_s(network: Network, bits: float, power_w: float) -> float:

@@ -3,7 +3,8 @@ import pytest
 from networks import network
 from scipy import stats
 
-from funemu.models.radio.channel import ERRORS, GaussMarkov, is_outage, slowdown
+from funemu.models.radio.channel import ERRORS, is_outage, slowdown
+from funemu.models.radio.fading import GaussMarkov
 from funemu.models.radio.network import path_loss_db
 
 DRAWS = 200_000
