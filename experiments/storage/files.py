@@ -16,7 +16,7 @@ from typing import Any
 from funemu.data.errors import InputError
 from funemu.data.messages import printable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 2 only adds to format 1, so one reader serves both
 RUNS = Path("runs")
 RESULT, SCENARIO, REPORT, MANIFEST = "result.json", "scenario.toml", "report.html", "study.json"
 
@@ -65,14 +65,19 @@ def _without_interrupts() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def stamp(kind: str) -> dict[str, Any]:
+def stamp(kind: str, *, as_released: bool = True) -> dict[str, Any]:
+    """What release 0.1.0 can read rightly keeps its format, 1. For the rest, that release asks for an upgrade."""
     libraries = ("funemu", "torch", "numpy", "scipy", "scikit-learn", "simpy", "numba")
     versions = {"python": platform.python_version()} | {name: version(name) for name in libraries}
-    return {"format_version": FORMAT_VERSION, "kind": kind, "versions": versions}
+    return {"format_version": 1 if as_released else FORMAT_VERSION, "kind": kind, "versions": versions}
 
 
 def to_json(value: Any) -> str:
     return json.dumps(value, indent=1, allow_nan=False)
+
+
+def write_json(path: Path, value: Any) -> None:
+    path.write_text(to_json(value), encoding="utf-8")
 
 
 def read_stamped(path: Path) -> dict[str, Any]:

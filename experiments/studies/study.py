@@ -73,6 +73,9 @@ class Study:
     sections: Callable[[Json], list[Section]]  # from the stored result
     settle: Callable[[Scenario], Scenario] = lambda scenario: scenario  # its own defaults and refusals
     needs_rows: Callable[[Scenario], bool] = lambda scenario: True
+    # Raise it whenever `chunks` or `work` gives anything else for the same job. Stored chunks of another layout are
+    # then computed again. `sections` must still draw the results that earlier layouts led to.
+    layout: int = 1
 
 
 def require(scenario: Scenario, study: str, fixed: Mapping[str, Any]) -> None:

@@ -1,17 +1,20 @@
-"""A study's folder: which study it belongs to, and the chunks that are finished."""
+"""A study's folder: which study it belongs to, and the chunks that are finished.
+
+A folder is finished with the defaults with which it was begun. Its chunks are used only if they were computed for the
+same job in the same `Study.layout`. Otherwise all are computed again: two kinds are never mixed.
+"""
 
 import json
 import os
 import zlib
+from contextlib import suppress
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from funemu.data.errors import InputError
 from funemu.data.messages import printable
-from funemu.emulator.scenario.loading import resolved
+from funemu.emulator.scenario import Scenario
 from funemu.emulator.summary import Json
 from funemu.experiments.storage.files import (
     MANIFEST,
@@ -22,11 +25,12 @@ from funemu.experiments.storage.files import (
     read_stamped,
     staged,
     stamp,
-    to_json,
+    write_json,
 )
+from funemu.experiments.studies.running.identity import as_begun, differences, given_keys, identity_of
 from funemu.experiments.studies.study import Job
 
-TABLE = "table.csv"
+TABLE, CHUNKS = "table.csv", "chunks"
 
 
 def encode(results: list[Any]) -> bytes:
@@ -38,73 +42,69 @@ def decode(content: bytes) -> list[Any]:
 
 
 class Checkpoints:
-    def __init__(self, job: Job, folder: Path | None) -> None:
-        """By default the folder is named after the job, so that the same command finds it again."""
-        identity = _identity(job)
-        name = blake2b(json.dumps(identity).encode(), digest_size=4).hexdigest()
-        self.folder = folder or RUNS / f"{job.study}-{name}"
-        known = os.path.lexists(self.folder / MANIFEST)
-        if known:
-            self._refuse_another(identity)
-        elif taken := [
-            name for name in (RESULT, REPORT, SCENARIO, TABLE, "chunks") if os.path.lexists(self.folder / name)
-        ]:
-            raise InputError(f"{printable(self.folder)} already holds {taken[0]}. Choose another folder.")
-        self._manifest = None if known else to_json(stamp("study") | {"identity": identity})
+    """`asked` and `draws` are what the user gave. `job` becomes the one that finishes the folder."""
+
+    def __init__(self, job: Job, folder: Path | None, *, layout: int, asked: Scenario, draws: int | None) -> None:
+        self.job, self.notes = job, list[str]()
+        self._given = given_keys(asked, draws)
+        self.folder = folder or self._default_folder()
+        earlier = self._earlier_manifest()
+        identity = identity_of(self.job)
+        self._usable = earlier is not None and (earlier["identity"], earlier.get("layout", 1)) == (identity, layout)
+        if earlier and not self._usable:
+            self.notes.append("Its chunks were stored by another version of funemu, so all are computed again.")
+        own = {"identity": identity, "given": self._given, "layout": layout}
+        self._manifest = stamp("study", as_released=layout == 1) | own
         with staged(self.folder):
             pass  # an unwritable folder is noticed now
 
-    def _refuse_another(self, identity: Json) -> None:
-        earlier = read_stamped(self.folder / MANIFEST).get("identity")
-        earlier = earlier if isinstance(earlier, dict) else {}
-        if differing := [key for key in identity | earlier if identity.get(key) != earlier.get(key)]:
+    def _default_folder(self) -> Path:
+        """Named after the job, so that the same command finds it again, unless it left one under other defaults."""
+        identity = identity_of(self.job)
+        own = RUNS / f"{self.job.study}-{blake2b(json.dumps(identity).encode(), digest_size=4).hexdigest()}"
+        for path in () if os.path.lexists(own) else sorted(RUNS.glob(f"{self.job.study}-????????/{MANIFEST}")):
+            with suppress(InputError):
+                unfinished = not os.path.lexists(path.with_name(RESULT))
+                if unfinished and not differences(read_stamped(path), identity, self._given)[0]:
+                    return path.parent
+        return own
+
+    def _earlier_manifest(self) -> Json | None:
+        place = printable(self.folder)
+        if not os.path.lexists(self.folder / MANIFEST):
+            for name in (RESULT, REPORT, SCENARIO, TABLE, CHUNKS):
+                if os.path.lexists(self.folder / name):
+                    raise InputError(f"{place} already holds {name}. Choose another folder.")
+            return None
+        manifest = read_stamped(self.folder / MANIFEST)
+        differing, defaults = differences(manifest, identity_of(self.job), self._given)
+        if differing:
             raise InputError(
-                f"{printable(self.folder)} holds a different study: it differs in {', '.join(differing[:5])}. "
-                "Choose another folder."
+                f"{place} holds a different study: it differs in {', '.join(differing[:5])}. Choose another folder."
             )
+        if defaults:
+            self.job = as_begun(self.job, defaults)
+            self.notes.append(f"{place} keeps the defaults with which it was begun, for {', '.join(defaults)}.")
+        return manifest
 
     def _path(self, index: int) -> Path:
-        return self.folder / "chunks" / f"{index:05}.json.zlib"
+        return self.folder / CHUNKS / f"{index:05}.json.zlib"
 
     def save(self, index: int, content: bytes) -> None:
-        # Claimed with the first chunk, so that a study refused for bad input leaves nothing behind.
-        if self._manifest:
+        # Claimed with the first chunk, so that a study refused for bad input changes nothing.
+        if not self._usable:
             with staged(self.folder) as stage:
-                (stage / MANIFEST).write_text(self._manifest)
-            self._manifest = None
+                write_json(stage / MANIFEST, self._manifest)
+                for stale in self.folder.glob(f"{CHUNKS}/*.json.zlib"):
+                    stale.unlink()
+            self._usable = True
         path = self._path(index)
         with staged(path.parent) as stage:
             (stage / path.name).write_bytes(content)
 
     def load(self, index: int) -> list[Any] | None:
-        """None for a chunk that is missing, or whose checksum fails: it is computed again."""
+        """None for a chunk that is missing, of another kind, or whose checksum fails: it is computed again."""
         try:
-            return decode(self._path(index).read_bytes())
+            return decode(self._path(index).read_bytes()) if self._usable else None
         except (OSError, zlib.error):
             return None
-
-
-def _identity(job: Job) -> Json:
-    """The keys that differ from their defaults, so that a key added in a later release leaves it as it was."""
-    digest = blake2b(digest_size=16)
-    for dataset in job.sources.datasets.values():
-        for rows in filter(None, (dataset.train, dataset.test)):
-            digest.update(np.ascontiguousarray(rows.features).data)
-            digest.update(np.ascontiguousarray(rows.targets).data)
-        digest.update(repr({user: rows.tolist() for user, rows in (dataset.owners or {}).items()}).encode())
-    for table in job.sources.tables.values():
-        digest.update(repr((table.ids, {name: column.tolist() for name, column in table.columns.items()})).encode())
-    own, usual = (_dotted(resolved(scenario)) for scenario in (job.scenario, type(job.scenario)()))
-    return {
-        "the study's name": job.study,
-        "--draws": job.draws,
-        **{key: value for key, value in own.items() if value != usual.get(key)},
-        "the order of its axes": list(job.axes),
-        "the content of its files": digest.hexdigest(),
-    }
-
-
-def _dotted(tree: Json) -> Json:
-    sections = {name: keys for name, keys in tree.items() if isinstance(keys, dict)}
-    inner = {f"{name}.{key}": value for name, keys in sections.items() for key, value in keys.items()}
-    return {name: value for name, value in tree.items() if name not in sections} | inner

@@ -47,8 +47,12 @@ def run_study(
     for flag, value, most in (("--draws", draws, MAX_DRAWS), ("--jobs", jobs, MAX_JOBS)):
         if value is not None and not 1 <= value <= most:
             raise InputError(f"{flag} must be from 1 to {most:,}, not {value}.")
-    job = _job(name, study, study.settle(scenario or Scenario()), draws or study.draws)
-    checkpoints = Checkpoints(job, Path(out) if out else None)
+    asked = scenario or Scenario()
+    job = _job(name, study, study.settle(asked), draws or study.draws)
+    checkpoints = Checkpoints(job, Path(out) if out else None, layout=study.layout, asked=asked, draws=draws)
+    job = checkpoints.job
+    for note in checkpoints.notes if progress else ():
+        console(stderr=True).print(note)
     results = [checkpoints.load(index) for index in range(len(study.chunks(job)))]
     if left := [index for index, found in enumerate(results) if found is None]:
         done = workers.on_cluster(job, left, scheduler) if scheduler else workers.on_cores(job, left, jobs)
@@ -56,7 +60,7 @@ def run_study(
             checkpoints.save(index, content)
             results[index] = decode(content)
     found = study.conclude(job, [result for chunk in results for result in chunk or ()])
-    stored: Json = stamp("study") | {
+    stored: Json = stamp("study", as_released=study.layout == 1) | {
         "study": name,
         "draws": job.draws,
         "table": TABLE,
