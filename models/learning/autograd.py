@@ -1,100 +1,152 @@
-"""Any `torch.nn.Module` and loss, by autograd; logistic regression and a small MLP are built on it."""
+"""A model from a `torch.nn.Module` and a loss, by autograd."""
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from funemu.models.errors import ParameterError
-from funemu.models.learning.model import ModelOptions, Optimum, Rows, Score, shares
+from funemu.models.learning.model import ModelOptions, Optimum, Rows, Score, Sgd, shares
+from funemu.models.learning.sgd import batches, descend, gradients, over_devices, seeded, side_by_side, with_autograd
+from funemu.models.learning.solvers import LARGEST_METRIC, find_optimum, local_steps
 from funemu.models.radio.network import Array
 
-_CENTRAL_ITERATIONS = 5000
-_CONVERGED = 1e-5  # of the first gradient's norm
-_SETTLED, _OVERFLOWING = 1e-15, 1e150
-_MOST_STEPS = 10_000  # each is a pass of autograd, in every round and on every device
-_MOST_ACTIVATIONS = 100_000_000
+_SCORED_ROWS = 256  # at a time, so that a convolution's activations stay in the cache
 
 
 class AutogradLoss:
+    """In evaluation mode. Buffers have no gradient."""
+
+    @with_autograd
     def __init__(self, model: "AutogradModel", rows: Rows) -> None:
         self._model, self.samples = model, len(rows.targets)
-        self.features, self._targets = torch.tensor(rows.features), torch.tensor(rows.targets)
+        self.features = torch.tensor(rows.features, dtype=model.dtype)
+        self.targets = torch.tensor(rows.targets).to(model.target_type)
+
+    def _penalty(self, weights: Array) -> float:
+        parameters = torch.tensor(weights[: self._model.parameters])
+        return self._model.ridge / 2 * float(parameters.dot(parameters))
 
     def value(self, weights: Array) -> float:
-        with torch.no_grad():
-            return float(self._model.objective(torch.tensor(weights), self.features, self._targets))
+        outputs = self._model.outputs(weights, self.features)
+        return float(self._model.loss(outputs, self.targets)) + self._penalty(weights)
 
+    def _forward(self, weights: Array) -> tuple[Tensor, list[Tensor]]:
+        module = self._model.evaluating(weights)
+        return self._model.loss(self._model.forward(module, self.features), self.targets), _trained(module)
+
+    @with_autograd
     def value_and_gradient(self, weights: Array) -> tuple[float, Array]:
-        flat = torch.tensor(weights, requires_grad=True)
-        value = self._model.objective(flat, self.features, self._targets)
-        return value.item(), torch.autograd.grad(value, flat)[0].numpy()
+        (value, parameters), count = self._forward(weights), self._model.parameters
+        gradient = np.zeros(len(weights))
+        gradient[:count] = _joined(gradients(value, parameters)) + self._model.ridge * weights[:count]
+        return value.item() + self._penalty(weights), gradient
 
     def gradient(self, weights: Array) -> Array:
         return self.value_and_gradient(weights)[1]
 
     def solve(self, weights: Array, direction: Array, step_size: float, steps: int) -> Array:
-        if steps > _MOST_STEPS:
-            raise ParameterError(
-                f"learning.eta: {steps:.6g} local steps a round are more than the limit of {_MOST_STEPS:,} for a model "
-                "that needs autograd. Raise learning.eta, learning.step_size or γ, or lower plan.steps."
-            )
-        update = -step_size * direction  # the first step needs no pass: ∇G_k(0) is the direction
-        if steps > 1:
-            offset = direction - self.gradient(weights)
-            for _ in range(steps - 1):
-                step = step_size * (self.gradient(weights + update) + offset)
-                update = update - step
-                if not _SETTLED * np.abs(weights + update).max() < np.abs(step).max() < _OVERFLOWING:
-                    break  # the host spares itself the rest, and the clock still charges every step
-        return update
+        return local_steps(self.gradient, weights, direction, step_size, steps)
+
+    def hessian(self, weights: Array) -> Array:
+        """By differences of the gradient, since not every layer has a second derivative. It only preconditions."""
+        gradient, nudges = self.gradient(weights), 1e-7 * np.abs(weights) + 1e-10
+        moved = (weights + nudge * (np.arange(len(weights)) == k) for k, nudge in enumerate(nudges))
+        rows = np.array([self.gradient(point) - gradient for point in moved]) / nudges[:, None]
+        return (rows + rows.T) / 2
+
+
+def _trained(module: nn.Module) -> list[Tensor]:
+    return [value for value in module.parameters() if value.requires_grad]
+
+
+def _joined(parts: Sequence[Tensor]) -> Array:
+    return torch.cat([part.detach().reshape(-1) for part in parts]).double().numpy()
 
 
 class AutogradModel:
-    """The mean of `loss` plus (ridge/2)‖w‖², over a float64 copy of the module in evaluation mode."""
+    """The mean of `loss` plus (ridge/2)‖parameters‖².
 
-    linear = False
+    On full gradients, the module is in float64 and evaluation mode. With minibatches it is in float32, it trains in
+    training mode, and its buffers follow the parameters in the weights.
+    """
 
-    def __init__(
-        self,
-        module: Any,
-        loss: Callable[[Tensor, Tensor], Tensor],
-        options: ModelOptions,
-        *,
-        convex: bool = False,
-        classifies: bool = False,
-    ) -> None:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(options.seed)
-            built = copy.deepcopy(module) if isinstance(module, nn.Module) else module(options.features)
-        self._module, self._loss, self._ridge = built.double().eval(), loss, options.ridge
-        self.convex, self._classifies = convex, classifies
-        trained = {name: value for name, value in self._module.named_parameters() if value.requires_grad}
+    linear = convex = classifies = multiclass = False
+
+    @with_autograd
+    def __init__(self, build: Callable[[], nn.Module], options: ModelOptions) -> None:
+        self._build, self._options, self.ridge = build, options, options.ridge
+        self.dtype = torch.float32 if options.minibatches else torch.float64
+        self.target_type = torch.int64 if self.multiclass else self.dtype
+        with seeded(options.seed):
+            self._module = build().to(self.dtype).eval()
+        trained = _trained(self._module)
         if not trained:
             raise ParameterError("learning.model: the module has no trainable parameters.")
-        self._shapes = {name: value.shape for name, value in trained.items()}
-        self._sizes = [value.numel() for value in trained.values()]
-        self.start = nn.utils.parameters_to_vector(trained.values()).detach().numpy().copy()
-        try:
-            probe = torch.zeros(2, options.features, dtype=torch.float64)
-            self.objective(torch.tensor(self.start), probe, probe[:, 0])
-        except (RuntimeError, ValueError, TypeError) as error:
-            raise ParameterError(
-                f"learning.model: the module and loss do not take rows of {options.features} features: {error}"
-            ) from error
+        ends = list(accumulate(value.numel() for value in trained))
+        first = next((k for k, value in enumerate(trained) if value.dim() > 1), 0)
+        self.parameters, self.first_layer = ends[-1], slice(ends[first] - trained[first].numel(), ends[first])
+        self._buffers = self._shared_buffers() if options.minibatches else []
+        self.start = self.flatten(self._module)
+        self._evaluator = copy.deepcopy(self._module)
 
-    def _outputs(self, flat: Tensor, features: Tensor) -> Tensor:
-        parts = zip(self._shapes.items(), flat.split(self._sizes), strict=True)
-        named = {name: part.view(shape) for (name, shape), part in parts}
-        outputs = torch.func.functional_call(self._module, named, (features,))
-        return outputs.squeeze(1) if outputs.dim() == 2 else outputs
+    def _shared_buffers(self) -> list[str]:
+        """Counters, masks with infinities, and what the module does not save stay on the devices."""
+        saved = self._module.state_dict()
+        return [
+            name
+            for name, value in self._module.named_buffers()
+            if name in saved and value.is_floating_point() and value.isfinite().all()
+        ]
 
-    def objective(self, flat: Tensor, features: Tensor, targets: Tensor) -> Tensor:
-        return self._loss(self._outputs(flat, features), targets).mean() + self._ridge / 2 * flat.dot(flat)
+    def _state(self, module: nn.Module) -> list[Tensor]:
+        return [*_trained(module), *map(module.get_buffer, self._buffers)]
+
+    def _load(self, module: nn.Module, weights: Array) -> nn.Module:
+        state = self._state(module)
+        parts = torch.tensor(weights, dtype=self.dtype).split([value.numel() for value in state])
+        with torch.no_grad():
+            for value, part in zip(state, parts, strict=True):
+                value.copy_(part.view(value.shape))
+            for name in self._buffers:
+                if name.endswith("running_var"):
+                    module.get_buffer(name).clamp_(min=0)  # a method's arithmetic can leave it negative
+        return module
+
+    @with_autograd
+    def module(self, weights: Array) -> nn.Module:
+        return self._load(copy.deepcopy(self._module), weights).train(self._options.minibatches)
+
+    def evaluating(self, weights: Array) -> nn.Module:
+        """The one copy in evaluation mode, which has these weights until the next call."""
+        return self._load(self._evaluator, weights)
+
+    def flatten(self, module: nn.Module) -> Array:
+        return _joined(self._state(module))
+
+    @with_autograd
+    def fresh(self, seed: int) -> Array:
+        with seeded(seed):
+            return self.flatten(self._build())
+
+    def forward(self, module: Callable[[Tensor], Tensor], features: Tensor) -> Tensor:
+        return module(features)
+
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """One for each row."""
+        raise NotImplementedError
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return self.losses(outputs, targets).mean()
+
+    def logits(self, outputs: Tensor) -> Tensor:
+        if not self.classifies:
+            raise ParameterError("learning.model: a regression has no classes. Use a classifier.")
+        return outputs if outputs.dim() > 1 else torch.stack([torch.zeros_like(outputs), outputs], 1)
 
     def local(self, rows: Rows) -> AutogradLoss:
         return AutogradLoss(self, rows)
@@ -103,83 +155,79 @@ class AutogradModel:
         return None
 
     def optimum(self, losses: Sequence[AutogradLoss]) -> Optimum:
-        """By L-BFGS over everyone's rows. Without convexity, it is the local minimum that L-BFGS finds."""
-        share = shares(losses)
+        def hessian(weights: Array) -> Array:
+            return np.asarray(sum(s * loss.hessian(weights) for s, loss in zip(shares(losses), losses, strict=True)))
 
-        def total(weights: Array) -> tuple[float, Array]:
-            values, gradients = zip(*(loss.value_and_gradient(weights) for loss in losses), strict=True)
-            return float(share @ values), share @ np.array(gradients)
+        metric = hessian if self.convex and len(self.start) <= LARGEST_METRIC else None
+        return find_optimum(losses, self.start, self.ridge if self.convex else 0.0, metric)
 
-        initial, slope = total(self.start)
-        scale = float(np.linalg.norm(slope))
-        limits = {"maxiter": _CENTRAL_ITERATIONS, "ftol": 0, "gtol": 1e-9 * scale}
-        found = minimize(total, self.start, jac=True, method="L-BFGS-B", options=limits)
-        if not np.linalg.norm(found.jac) <= _CONVERGED * scale:
-            raise ParameterError(
-                f"learning.model: the central solve for F* did not converge (its gradient fell from {scale:.2g} only "
-                f"to {np.linalg.norm(found.jac):.2g}). Raise learning.ridge, or use a smooth loss and activation."
-            )
+    def _on_device(self, module: nn.Module, seed: int) -> Callable[[Tensor], Tensor]:
+        """The forward pass, as a device's thread may call it."""
+        return module
 
-        def excess(weights: Array) -> float:
-            return float(np.maximum(0.0, share @ [loss.value(weights) for loss in losses] - found.fun))
+    def train_locally(self, losses: Sequence[AutogradLoss], weights: Array, sgd: Sgd, seeds: Sequence[int]) -> Array:
+        sent = torch.tensor(weights, dtype=self.dtype).double().numpy()
 
-        return Optimum(found.x, excess, initial - float(found.fun), self._ridge if self.convex else 0.0)
+        @with_autograd
+        def train(loss: AutogradLoss, seed: int, update: Array) -> None:
+            module = self.module(weights)
+            forward, steps = self._on_device(module, seed), batches(loss, sgd.epochs, sgd.batch_size, seed)
+            descend(_trained(module), (self.loss(self.forward(forward, x), y) for x, y in steps), sgd, self.ridge)
+            with np.errstate(invalid="ignore"):  # steps that overflow are reported as divergence
+                np.subtract(self.flatten(module), sent, out=update)
 
-    def predict(self, weights: Array, features: Array) -> Array:
-        """The output; for a classifier its probability, and with several outputs the index of the largest."""
+        return over_devices(train, losses, seeds, len(weights), self.flops_per_row() * sgd.batch_size)
+
+    def flops_per_row(self) -> float:
+        return self._counted_flops
+
+    @cached_property
+    @with_autograd
+    def _counted_flops(self) -> float:
+        from torch.utils.flop_counter import FlopCounterMode
+
+        module, rows = self.module(self.start), torch.zeros(2, self._options.features, dtype=self.dtype)
+        with seeded(0), FlopCounterMode(display=False) as counter:
+            gradients(self.forward(module, rows).sum(), _trained(module))
+        # The counter sees only products. A module without any is charged as a linear model.
+        return counter.get_total_flops() / len(rows) or 4.0 * self._options.features
+
+    def _scores_on_threads(self) -> bool:
+        return False
+
+    def outputs(self, weights: Array, features: Tensor) -> Tensor:
+        """In evaluation mode."""
+        module = self.evaluating(weights)
         with torch.no_grad():
-            outputs = self._outputs(torch.tensor(weights), torch.tensor(features))
+            if not self._options.minibatches:
+                return self.forward(module, features)
+        blocks = features.split(_SCORED_ROWS)
+
+        def block(k: int) -> Tensor:
+            with torch.no_grad():
+                return self.forward(module, blocks[k])
+
+        return torch.cat(side_by_side(block, len(blocks), self._scores_on_threads()))
+
+    def _predicted(self, outputs: Tensor) -> Array:
         if outputs.dim() > 1:
             return outputs.argmax(1).double().numpy()
-        return (outputs.sigmoid() if self._classifies else outputs).numpy()
+        return (self.logits(outputs)[:, 1].sigmoid() if self.classifies else outputs).double().numpy()
+
+    def predict(self, weights: Array, features: Array) -> Array:
+        return self._predicted(self.outputs(weights, torch.tensor(features, dtype=self.dtype)))
 
     def row_losses(self, weights: Array, rows: Rows) -> Array:
+        held = self.local(rows)
         with torch.no_grad():
-            outputs = self._outputs(torch.tensor(weights), torch.tensor(rows.features))
-            pairs = zip(outputs.split(1), torch.tensor(rows.targets).split(1), strict=True)
-            return np.array([float(self._loss(output, target).mean()) for output, target in pairs])
+            return self.losses(self.outputs(weights, held.features), held.targets).double().numpy()
 
     def scorer(self, rows: Rows) -> Callable[[Array], Score]:
+        features = torch.tensor(rows.features, dtype=self.dtype)
+
         def score(weights: Array) -> Score:
-            predicted = self.predict(weights, rows.features)
-            accuracy = float(np.mean(predicted.round() == rows.targets)) if self._classifies else None
-            return Score(float(np.mean((predicted - rows.targets) ** 2)), accuracy)
+            predicted = self._predicted(self.outputs(weights, features))
+            error = None if self.multiclass else float(np.mean((predicted - rows.targets) ** 2))
+            return Score(error, float(np.mean(predicted.round() == rows.targets)) if self.classifies else None)
 
         return score
-
-
-class Logistic(AutogradModel):
-    """Logistic regression from w = 0. Its Hessian lies between ridge·I and XᵀX/(4n) + ridge·I."""
-
-    linear = True
-
-    def __init__(self, options: ModelOptions) -> None:
-        def layer(features: int) -> nn.Module:
-            linear = nn.Linear(features, 1, bias=False)
-            nn.init.zeros_(linear.weight)
-            return linear
-
-        super().__init__(layer, nn.functional.binary_cross_entropy_with_logits, options, convex=True, classifies=True)
-
-    def curvature(self, losses: Sequence[AutogradLoss]) -> tuple[float, float]:
-        largest = max(float(torch.linalg.matrix_norm(loss.features, 2)) ** 2 / loss.samples for loss in losses)
-        return largest / 4 + self._ridge, self._ridge
-
-
-class Mlp(AutogradModel):
-    """One tanh layer under the loss ½(output − y)²."""
-
-    def __init__(self, options: ModelOptions) -> None:
-        def layers(features: int) -> nn.Module:
-            return nn.Sequential(nn.Linear(features, options.hidden), nn.Tanh(), nn.Linear(options.hidden, 1))
-
-        self._hidden = options.hidden
-        super().__init__(layers, lambda outputs, targets: (outputs - targets) ** 2 / 2, options)
-
-    def _outputs(self, flat: Tensor, features: Tensor) -> Tensor:
-        if len(features) * self._hidden > _MOST_ACTIVATIONS:
-            raise ParameterError(
-                f"learning.hidden: {self._hidden:,} units on {len(features):,} rows at once need too much memory. "
-                f"Use {_MOST_ACTIVATIONS // len(features):,} or fewer."
-            )
-        return super()._outputs(flat, features)

@@ -1,6 +1,8 @@
 """The table of learning tasks. Importing this does not import torch."""
 
 from collections.abc import Callable
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 from funemu.models.learning.model import Model, ModelKind, ModelOptions
@@ -12,37 +14,50 @@ def torch_model(
     *,
     convex: bool = False,
     classifies: bool = False,
+    multiclass: bool | None = None,
 ) -> ModelKind:
-    """A task from any `torch.nn.Module` (or a function from the feature count to one) and `loss(outputs, targets)`."""
+    """A learning task from a PyTorch module and a loss, to be put in `MODELS`.
+
+    Args:
+        module: A `torch.nn.Module`, which is copied; or a function that makes one from the number of features, or
+            from the numbers of features and of classes. It gets flat rows, or images if it takes only those.
+        loss: `loss(outputs, targets)`, for a batch or for each of its rows. The ridge is added to its mean.
+        convex: Whether the loss is convex in the weights, so that the bounds apply.
+        classifies: Whether the targets are classes. Unless `multiclass`, they are 0 and 1.
+        multiclass: Whether they are class numbers from 0, with an output for each. By default, whether the loss is
+            PyTorch's cross-entropy or negative log-likelihood.
+
+    Returns:
+        The task. A run raises `ParameterError` if the module, the loss and the data do not fit together.
+    """
+    many = _takes_classes(loss) if multiclass is None else multiclass
+    classifies = classifies or many
 
     def build(options: ModelOptions) -> Model:
-        from funemu.models.learning.autograd import AutogradModel
+        from funemu.models.learning.own import OwnModel
 
-        return AutogradModel(module, loss, options, convex=convex, classifies=classifies)
+        return OwnModel(module, loss, options, convex=convex, classifies=classifies, multiclass=many)
 
-    return ModelKind(build, convex, classifies)
-
-
-def _ridge(options: ModelOptions) -> Model:
-    from funemu.models.learning.ridge import Ridge
-
-    return Ridge(options)
+    return ModelKind(build, convex, classifies, many)
 
 
-def _logistic(options: ModelOptions) -> Model:
-    from funemu.models.learning.autograd import Logistic
+def _takes_classes(loss: Any) -> bool:
+    from torch import nn
 
-    return Logistic(options)
+    function = loss.func if isinstance(loss, partial) else loss
+    functions = nn.functional.cross_entropy, nn.functional.nll_loss, nn.functional.multi_margin_loss
+    return isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss | nn.MultiMarginLoss) or function in functions
 
 
-def _mlp(options: ModelOptions) -> Model:
-    from funemu.models.learning.autograd import Mlp
-
-    return Mlp(options)
+def _built_in(file: str, name: str, options: ModelOptions) -> Model:
+    return getattr(import_module(f"funemu.models.learning.{file}"), name)(options)
 
 
 MODELS = {
-    "ridge": ModelKind(_ridge, convex=True),
-    "logistic": ModelKind(_logistic, convex=True, classifies=True),
-    "mlp": ModelKind(_mlp),
+    "ridge": ModelKind(partial(_built_in, "ridge", "Ridge"), convex=True),
+    "logistic": ModelKind(partial(_built_in, "classifiers", "Logistic"), convex=True, classifies=True),
+    "softmax": ModelKind(partial(_built_in, "classifiers", "Softmax"), convex=True, classifies=True, multiclass=True),
+    "mlp": ModelKind(partial(_built_in, "networks", "Mlp")),
+    "dense": ModelKind(partial(_built_in, "networks", "Dense"), classifies=True, multiclass=True, smooth=False),
+    "cnn": ModelKind(partial(_built_in, "networks", "Cnn"), classifies=True, multiclass=True, smooth=False),
 }

@@ -5,11 +5,14 @@ Weights, gradients and updates cross this boundary as flat float64 arrays, as th
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from funemu.models.radio.network import Array
+
+if TYPE_CHECKING:
+    from torch import Tensor, nn
 
 _LARGEST_GAP = 1e300
 
@@ -26,6 +29,14 @@ class LocalLoss(Protocol):
     """One user's F_k."""
 
     samples: int
+
+    @property
+    def features(self) -> "Tensor":
+        """The rows, flat, as `Model.module` takes them. Not to be changed."""
+
+    @property
+    def targets(self) -> "Tensor":
+        """As `Model.loss` takes them."""
 
     def gradient(self, weights: Array) -> Array: ...
 
@@ -68,9 +79,14 @@ class Sgd:
 
 
 class Model(Protocol):
+    """A loss over flat weights: the parameters, and after them any buffers, such as batch normalisation's."""
+
     start: Array
     convex: bool
     linear: bool
+    ridge: float  # F_k is the mean of `loss` plus (ridge/2)‖parameters‖²
+    parameters: int  # how many of the weights, from the first, are not buffers
+    first_layer: slice  # of the first layer's weight tensor, without its bias
 
     def local(self, rows: Rows) -> LocalLoss: ...
 
@@ -79,9 +95,35 @@ class Model(Protocol):
 
     def optimum(self, losses: Sequence[Any]) -> Optimum: ...
 
-    def predict(self, weights: Array, features: Array) -> Array: ...
+    def train_locally(self, losses: Sequence[Any], weights: Array, sgd: Sgd, seeds: Sequence[int]) -> Array:
+        """A row for each device: its model after local training from `weights`, minus `weights`.
 
-    def row_losses(self, weights: Array, rows: Rows) -> Array: ...
+        To the last bit, a row depends only on that device's rows and seed, and on `weights`.
+        """
+
+    def flops_per_row(self) -> float:
+        """Floating-point operations in the products of one forward and one backward pass."""
+
+    def fresh(self, seed: int) -> Array:
+        """A newly initialised model. For the linear models, which start from zero, it is PyTorch's default."""
+
+    def module(self, weights: Array) -> "nn.Module":
+        """A private copy with these weights, for a PyTorch loop. It takes flat rows, in the mode that it trains in."""
+
+    def flatten(self, module: "nn.Module") -> Array:
+        """The weights of such a copy."""
+
+    def loss(self, outputs: "Tensor", targets: "Tensor") -> "Tensor":
+        """The mean over a batch, without the ridge."""
+
+    def logits(self, outputs: "Tensor") -> "Tensor":
+        """A classifier's outputs as a column for each class, whose softmax gives the probabilities."""
+
+    def predict(self, weights: Array, features: Array) -> Array:
+        """A number for each row: the output, a binary classifier's probability, or else the likeliest class."""
+
+    def row_losses(self, weights: Array, rows: Rows) -> Array:
+        """Without the ridge."""
 
     def scorer(self, rows: Rows) -> Callable[[Array], Score]:
         """The score on these rows as a function of the weights, for calling every round."""

@@ -10,17 +10,19 @@ import numpy as np
 import torch
 
 from funemu.models.learning.folding import folded_step
-from funemu.models.learning.model import ModelOptions, Optimum, Rows, Score, shares
+from funemu.models.learning.linear import LinearModel, LinearRows
+from funemu.models.learning.model import Optimum, Rows, Score, shares
 from funemu.models.radio.network import Array
 
 Map = Callable[[torch.Tensor], torch.Tensor]
 
 
-class RidgeLoss:
+class RidgeLoss(LinearRows):
     def __init__(self, rows: Rows, ridge: float) -> None:
+        super().__init__(rows)
         # Copies, here and below, have torch's alignment, on which the last bits of a product may depend.
         x, y = torch.tensor(rows.features), torch.tensor(rows.targets)
-        self.samples, self.ridge = len(y), ridge
+        self.ridge = ridge
         self.moment, self._power = (x.T @ y / len(y)).numpy(), float(y @ y) / len(y)
         if len(y) >= x.shape[1]:
             values, vectors = torch.linalg.eigh(x.T @ x / len(y))
@@ -76,22 +78,23 @@ class RidgeLoss:
         return float(left / whole) if whole else 0.0
 
 
-class Ridge:
-    convex = linear = True
+class Ridge(LinearModel):
+    def slopes(self, scores: Array, targets: Array) -> Array:
+        return scores - targets
 
-    def __init__(self, options: ModelOptions) -> None:
-        self.start, self._ridge = np.zeros(options.features), options.ridge
+    def loss(self, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        return ((outputs - targets) ** 2).mean() / 2
 
     def local(self, rows: Rows) -> RidgeLoss:
-        return RidgeLoss(rows, self._ridge)
+        return RidgeLoss(rows, self.ridge)
 
     def curvature(self, losses: Sequence[RidgeLoss]) -> tuple[float, float]:
         largest = max(float(loss.spectrum.max()) for loss in losses)
         smallest = min(float(loss.spectrum.min()) if loss.samples >= len(self.start) else 0.0 for loss in losses)
-        return largest + self._ridge, smallest + self._ridge
+        return largest + self.ridge, smallest + self.ridge
 
     def optimum(self, losses: Sequence[RidgeLoss]) -> Optimum:
-        hessian = self._ridge * torch.eye(len(self.start), dtype=torch.float64)
+        hessian = self.ridge * torch.eye(len(self.start), dtype=torch.float64)
         moment = torch.zeros(len(self.start), dtype=torch.float64)
         for share, loss in zip(shares(losses).tolist(), losses, strict=True):
             hessian.addmm_(loss.basis.T * loss.spectrum, loss.basis, alpha=share)
