@@ -1,5 +1,6 @@
 """Rows as a source gives them, before they are shared among users."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,15 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.targets)
+
+    def take(self, chosen: Indices | Mask) -> "Rows":
+        return Rows(self.features[chosen], self.targets[chosen])
+
+
+def join_rows(parts: Iterable[Rows]) -> Rows:
+    """The rows of one or more parts, in order."""
+    features, targets = zip(*((rows.features, rows.targets) for rows in parts), strict=True)
+    return Rows(np.concatenate(features), np.concatenate(targets))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, StrictInt
 
-from funemu.data.partition import PARTITIONS
+from funemu.data.sharing.partition import PARTITIONS
 from funemu.emulator.scenario import fields as f
 from funemu.emulator.scenario.fields import Section, key, one_of
 

@@ -8,7 +8,7 @@ from funemu.data.dataset import Dataset, Rows
 from funemu.data.datasets.synthetic import synthetic_dataset
 from funemu.data.errors import InputError
 from funemu.data.federation import federate
-from funemu.data.partition import PARTITIONS
+from funemu.data.sharing.partition import PARTITIONS
 
 SIZES = {"b": 10, "a": 20, "c": 5}
 

@@ -1,0 +1,69 @@
+"""Rows made ready for a model, and the choice of the scaling that learns best."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from funemu.data.dataset import Dataset, Indices, Rows
+from funemu.data.errors import InputError
+from funemu.data.fitting.columns import Encoder
+from funemu.data.fitting.preprocess import PREPROCESSORS, Transform
+from funemu.data.fitting.targets import Target
+from funemu.data.fitting.validation import ridge_path
+
+_MARGIN = 0.01  # of R², that logarithms must gain
+_TRIAL_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """Everything that was fitted."""
+
+    source: str
+    transform: Transform
+    target: Target
+    target_mean: float
+
+    def rows(self, source: Rows, indices: Indices) -> Rows:
+        """These rows of `source`, ready to train on. Raises InputError if their squares overflow."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            targets = self.target.encode(source.targets[indices].astype(np.float64)) - self.target_mean
+            return _checked(Rows(self.transform(source.features, indices), targets), self.source)
+
+
+def fit_scaling(dataset: Dataset, fitted: Indices, preprocess: str, encoder: Encoder, target: Target) -> Preparation:
+    """Fit the preprocessing of that name on the training rows `fitted`."""
+    chosen, mean = PREPROCESSORS[preprocess], 0.0
+    transform = chosen.fit(dataset.train.features, fitted, encoder)
+    if chosen.centres and target.goal == "number":
+        with np.errstate(over="ignore", invalid="ignore"):  # Targets that are too large are refused later.
+            mean = float(target.encode(dataset.train.targets[fitted]).mean())
+    return Preparation(dataset.name, transform, target, mean)
+
+
+def choose_scaling(dataset: Dataset, fitted: Indices, encoder: Encoder, target: Target) -> str:
+    """The preprocessing for "auto". A table is standardised, after logarithms only if they clearly validate better."""
+    if dataset.image_shape is not None:
+        return "pixels"
+    if dataset.blogs is not None:
+        return "standard"
+    trial = np.random.default_rng(0).permutation(fitted)[: max(1_000, min(20_000, _TRIAL_CELLS // encoder.width))]
+    paths = {}
+    for name in ("log-scaled", "scaled"):
+        try:
+            rows = fit_scaling(dataset, trial, name, encoder, target).rows(dataset.train, trial)
+        except InputError:  # Values too large to square: logarithms cure that, or the run reports it.
+            return "log-scaled"
+        paths[name] = ridge_path(rows, None, target.outputs)
+    return "log-scaled" if paths["log-scaled"].clearly_beats(paths["scaled"], _MARGIN) else "scaled"
+
+
+def _checked(rows: Rows, name: str) -> Rows:
+    """The loss and its Hessian are sums of squares, so those must be finite."""
+    for what, values, fix in (
+        ("features", rows.features.ravel(), 'Rescale them, or set data.preprocess to "standard".'),
+        ("targets", rows.targets, "Rescale the target column."),
+    ):
+        if not np.isfinite(np.einsum("i,i->", values, values)):
+            raise InputError(f"{name}: the {what} are so large that their squares overflow. {fix}")
+    return rows

@@ -1,0 +1,115 @@
+"""Choices made by validation: the ridge, and the better of two scalings. Each is judged by a linear model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from funemu.data.dataset import Floats, Rows
+
+RIDGES = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
+ENOUGH_ROWS = 2_000  # to validate on, without cross-validation
+_FOLDS = 5
+_MOST_ITERATIONS = 100
+_LEAST_GAIN = 1e-3  # of a classifier's score, for a smaller ridge to be tried
+
+
+@dataclass(frozen=True)
+class RidgePath:
+    """Errors on unseen rows, as shares of the targets' variance: one less their mean is R²."""
+
+    errors: Floats  # [ridges tried, rows], in the order of RIDGES
+
+    @property
+    def scores(self) -> Floats:
+        return 1 - self.errors.mean(axis=1)
+
+    def largest_within(self, tolerance: float) -> int:
+        """The place of the largest ridge whose score is within `tolerance` of the best."""
+        return int(np.argmax(self.scores >= self.scores.max() - tolerance))
+
+    def clearly_beats(self, other: "RidgePath", margin: float) -> bool:
+        """Whether the best score is higher by `margin`, and by two standard errors on the same rows."""
+        gains = other.errors[other.scores.argmax()] - self.errors[self.scores.argmax()]
+        return bool(gains.mean() > max(margin, 2 * gains.std() / np.sqrt(len(gains))))
+
+
+def ridge_path(train: Rows, unseen: Rows | None, outputs: int) -> RidgePath:
+    """Score each ridge on `unseen` if that has enough rows, and otherwise by cross-validation within `train`.
+
+    Args:
+        train: The rows to train on.
+        unseen: Rows that are not among them.
+        outputs: 0 for regression, 1 for logistic regression, or the classes of a softmax. A classifier's error is the
+            squared error of its probabilities, which is less noisy than its accuracy.
+    """
+    if unseen is not None and len(unseen) < ENOUGH_ROWS:
+        unseen = None
+    if outputs:
+        return _classifier_path([(train, unseen)] if unseen else list(_folds(train)), outputs)
+    errors = _regression_errors(train, unseen)
+    return RidgePath(errors / ((unseen or train).targets.var() or 1.0))
+
+
+def _regression_errors(train: Rows, unseen: Rows | None) -> Floats:
+    """One decomposition serves every ridge. Without unseen rows, each row is left out in turn, in closed form."""
+    rows = len(train)
+    curvatures, axes = np.linalg.eigh(train.features.T @ train.features / rows)
+    inverses = 1 / (curvatures.clip(min=0)[:, None] + np.array(RIDGES))
+    weights = axes @ (inverses * (train.targets @ train.features @ axes / rows)[:, None])
+    if unseen:
+        return np.square(unseen.features @ weights - unseen.targets[:, None]).T
+    leverages = np.square(train.features @ axes) @ inverses / rows
+    return np.square((train.features @ weights - train.targets[:, None]) / (1 - leverages).clip(min=1e-12)).T
+
+
+def _folds(rows: Rows) -> Iterator[tuple[Rows, Rows]]:
+    """As many folds as it takes to validate on enough rows."""
+    folds = np.random.default_rng(0).permutation(len(rows)) % _FOLDS
+    for fold in range(min(_FOLDS, len(rows), -(-ENOUGH_ROWS * _FOLDS // len(rows)))):
+        yield rows.take(folds != fold), rows.take(folds == fold)
+
+
+def _classifier_path(folds: list[tuple[Rows, Rows]], outputs: int) -> RidgePath:
+    truth = _indicators(np.concatenate([unseen.targets for _, unseen in folds]), outputs)
+    variance = truth.var(axis=0).sum() or 1.0
+    weights = [np.zeros((train.features.shape[1], outputs)) for train, _ in folds]
+    errors: list[Floats] = []
+    for ridge in RIDGES:
+        weights = [_fit(train, ridge, start) for (train, _), start in zip(folds, weights, strict=True)]
+        logits = np.concatenate([unseen.features @ w for (_, unseen), w in zip(folds, weights, strict=True)])
+        errors.append(np.square(_probabilities(logits)[0] - truth).sum(axis=1) / variance)
+        # Small ridges are slow to fit, so the path ends once two steps have gained nothing.
+        if ridge < 0.01 and errors[-3].mean() - errors[-1].mean() < _LEAST_GAIN:
+            break
+    return RidgePath(np.array(errors))
+
+
+def _indicators(targets: Floats, outputs: int) -> Floats:
+    return (targets[:, None] == (np.arange(outputs) if outputs > 1 else 1)).astype(np.float64)
+
+
+def _probabilities(logits: Floats) -> tuple[Floats, Floats]:
+    """With the logarithm of each row's normaliser. A single logit is set against zero."""
+    if logits.shape[1] == 1:
+        normaliser = np.logaddexp(0, logits)
+    else:
+        largest = logits.max(axis=1, keepdims=True)
+        normaliser = largest + np.log(np.exp(logits - largest).sum(axis=1, keepdims=True))
+    return np.exp(logits - normaliser), normaliser
+
+
+def _fit(rows: Rows, ridge: float, start: Floats) -> Floats:
+    """Unlike scikit-learn's, this has the emulated models' own loss, and keeps a class that a fold lacks."""
+    from scipy.optimize import minimize
+
+    truth, count = _indicators(rows.targets, start.shape[1]), max(1, len(rows))
+
+    def loss(flat: Floats) -> tuple[float, Floats]:
+        logits = rows.features @ flat.reshape(start.shape)
+        chances, normaliser = _probabilities(logits)
+        value = (normaliser.sum() - np.vdot(logits, truth)) / count + ridge / 2 * flat @ flat
+        return value, (rows.features.T @ (chances - truth)).ravel() / count + ridge * flat
+
+    options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-5}
+    return minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options=options).x.reshape(start.shape)
