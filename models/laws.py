@@ -58,6 +58,13 @@ class Law:
     label: str
     rate: Callable[[Constants, Array], Array]
     doubts: Callable[[Constants, float], list[str]]  # the conditions of its proof that fail
+    needs_equal_ratios: bool = False  # its proof puts β where α belongs
+
+    def unproved(self, constants: Constants, eta: float) -> list[str]:
+        """Every reason why J has no proof at these constants: the `doubts`, and α < β where that matters."""
+        unequal = self.needs_equal_ratios and constants.alpha < constants.beta
+        slip = [f"α = {constants.alpha:.3g} is below β = {constants.beta:.3g}"] if unequal else []
+        return self.doubts(constants, eta) + slip
 
     def rounds(self, constants: Constants, eta: Array | float) -> Array:
         """J(η), not rounded; infinite where the formula is not positive."""
@@ -109,7 +116,7 @@ def _printed_doubts(c: Constants, eta: float) -> list[str]:
 
 
 LAWS = {
-    "printed": Law("Lemma 1 as printed", _printed, _printed_doubts),
+    "printed": Law("Lemma 1 as printed", _printed, _printed_doubts, needs_equal_ratios=True),
     "mended": Law("the mended bound", _mended, _xi_doubts),
     "tight": Law("the tighter bound", _tight, _xi_doubts),
     "retrain": Law("DANE's retraining bound", _retrain, _retrain_doubts),

@@ -3,7 +3,7 @@
 The gradients that a user sent show its Hessian's action on the few directions in which training moved. Each Hessian is
 completed as γI plus the least low-rank term that agrees with them (Nyström), plus one estimated curvature for all
 other directions. On that small quadratic, plain rounds are a sum of geometric modes, and calibrated rounds a short
-recursion.
+recursion. The flattest and the steepest Hessians that agree with the same gradients give a range around the forecast.
 """
 
 from collections.abc import Sequence
@@ -26,23 +26,40 @@ _HOPELESS_GAP = 1e3
 
 @dataclass(frozen=True)
 class Forecast:
+    """The rounds until a method ends, whether it has then reached ε₀, and its gap."""
+
     rounds: int
     reaches: bool
     gap: float
 
 
 class Forecaster:
-    """A `cautious` one gives the unseen directions the least curvature, and so errs towards too many rounds."""
+    """Forecasts one method's rounds among `users`.
+
+    A `cautious` one gives the unseen directions the least curvature, γ, and so errs towards too many rounds. An
+    `optimistic` one gives them the most, L, and errs towards too few.
+    """
 
     def __init__(
-        self, history: History, users: Sequence[str], method: Method, constants: Constants, *, cautious: bool = False
+        self,
+        history: History,
+        users: Sequence[str],
+        method: Method,
+        constants: Constants,
+        *,
+        cautious: bool = False,
+        optimistic: bool = False,
     ) -> None:
         self._method, self._constants, self._shares = method, constants, history.shares(users)
         columns = history.columns(users)
         self._norms = method.norms(history)[:, columns] if method.norms else np.empty((0, len(users)))
         first, offset = history.first_gradient(users), method.start(history) - history.start
         directions, images = _secants(history, columns, self._shares)
-        self._floor, self._spectra, bases = _complete(directions, images, constants, cautious)
+        self._floor, self._spectra, bases = (
+            _steepest(directions, images, constants)
+            if optimistic
+            else _complete(directions, images, constants, cautious)
+        )
 
         def times_hessian(vectors: Array) -> Array:
             inside = np.einsum("krd,vd->vkr", bases, vectors, optimize=True) * self._spectra * self._shares[:, None]
@@ -117,6 +134,23 @@ class Forecaster:
         return int(counts[ends.argmax()]), errors[ends.argmax()]
 
 
+class RangeForecaster:
+    """The likely forecast of one method among `users`, and those at the two ends of what the history allows."""
+
+    def __init__(self, history: History, users: Sequence[str], method: Method, constants: Constants) -> None:
+        self.likely = Forecaster(history, users, method, constants)
+        self.cautious = Forecaster(history, users, method, constants, cautious=True)
+        self.optimistic = Forecaster(history, users, method, constants, optimistic=True)
+
+    def rounds_range(self, steps: int, *, by_gradient: bool, max_rounds: int) -> tuple[int, int]:
+        """The fewest and the most rounds to expect, around the likely ones. It is an estimate, and no bound."""
+        rounds = [
+            forecaster.forecast(steps, by_gradient=by_gradient, max_rounds=max_rounds).rounds
+            for forecaster in (self.optimistic, self.likely, self.cautious)
+        ]
+        return min(rounds), max(rounds)
+
+
 def _orthonormal(vectors: Array) -> Array:
     _, singular, rows = np.linalg.svd(vectors, full_matrices=False)
     return rows[singular >= _RANK_TOLERANCE * singular[0]]
@@ -158,3 +192,16 @@ def _complete(directions: Array, images: Array, constants: Constants, cautious: 
     spectra, turns = np.linalg.eigh(parts * np.repeat([1, -unseen], len(directions)) @ parts.transpose(0, 2, 1))
     highest = float(values.max(initial=constants.smoothness)) - floor - unseen
     return floor + unseen, np.minimum(spectra, highest), (frames @ turns).transpose(0, 2, 1)
+
+
+def _steepest(directions: Array, images: Array, constants: Constants) -> tuple[float, Array, Array]:
+    """Each Hessian as L·I less the least low-rank term that agrees with the images, in the form of `_complete`."""
+    cores = images @ directions.T
+    values, vectors = np.linalg.eigh((cores + cores.transpose(0, 2, 1)) / 2)
+    top = float(values.max(initial=constants.smoothness))
+    least = max(float(values.min(initial=constants.strong_convexity)), 1e-3 * constants.strong_convexity)
+    below = top - values
+    scale = np.where(below > 1e-6 * top, 1 / np.sqrt(np.maximum(below, 1e-300)), 0.0)
+    factors = scale[:, :, None] * (vectors.transpose(0, 2, 1) @ (top * directions - images))
+    _, singular, bases = np.linalg.svd(factors, full_matrices=False)
+    return top, -np.minimum(singular**2, top - least), bases

@@ -6,7 +6,7 @@ import pytest
 from funemu.models.laws import Constants
 from funemu.models.methods import METHODS
 from funemu.models.protocol.history import Recorder
-from funemu.models.training.forecast import Forecaster
+from funemu.models.training.forecast import Forecaster, RangeForecaster
 
 USERS, SIZES, STEP, XI = ("a", "b", "c", "d"), np.array([10.0, 40.0, 20.0, 30.0]), 0.2, 0.2
 
@@ -34,18 +34,18 @@ def descend(world, users, weights, steps, *, lengths=(), continues=True, by_grad
     raise AssertionError("no convergence")
 
 
-def trained(size, interval=1, seed=0):
+def trained(size, interval=1, seed=0, ridge=0.3, steps=3):
     rng = np.random.default_rng(seed)
     rows = rng.standard_normal((4, 200, size)) / np.arange(1, size + 1) ** 0.5
-    hessians = rows.transpose(0, 2, 1) @ rows / 200 + 0.3 * np.eye(size)
-    moments = np.einsum("kij,kj->ki", hessians - 0.3 * np.eye(size), 1 + rng.standard_normal((4, size)))
+    hessians = rows.transpose(0, 2, 1) @ rows / 200 + ridge * np.eye(size)
+    moments = np.einsum("kij,kj->ki", hessians - ridge * np.eye(size), 1 + rng.standard_normal((4, size)))
     spectra = np.linalg.eigvalsh(hessians)
     constants = Constants(
         smoothness=spectra.max(), strong_convexity=spectra.min(), step_size=STEP, xi=XI, accuracy=1e-3
     )
     world = SimpleNamespace(hessians=hessians, moments=moments, constants=constants)
     recorder = Recorder(USERS, SIZES, np.zeros(size), interval)
-    world.history = recorder.history(descend(world, [0, 1, 2, 3], np.zeros(size), 3, recorder=recorder)[2])
+    world.history = recorder.history(descend(world, [0, 1, 2, 3], np.zeros(size), steps, recorder=recorder)[2])
     return world
 
 
@@ -74,12 +74,46 @@ def test_the_forecast_is_exact_once_training_has_spanned_the_space(name, by_grad
 def test_the_forecast_is_near_with_many_more_weights_than_snapshots(name, error, seed):
     world = trained(60, interval=5, seed=seed)
     assert len(world.history.snapshot_weights) < 20
-    # After its long calibrated strides, one step a round would turn a small error in the gap into many rounds.
+    # fun-summed at one step has a test of its own, below.
     for steps in (8,) if name == "fun-summed" else (1, 8):
         forecast, (rounds, *_) = both(world, name, steps)
         assert forecast.rounds == pytest.approx(rounds, rel=error)
         cautious = Forecaster(world.history, ["d", "a", "c"], METHODS[name], world.constants, cautious=True)
         assert cautious.forecast(steps, by_gradient=False, max_rounds=5000).rounds >= rounds
+
+
+@pytest.mark.parametrize(("seed", "error"), [(0, -1 / 13), (1, 0), (2, -1 / 3)])
+def test_the_error_of_fun_summed_at_one_step(seed, error):
+    """After its long calibrated strides, one step a round turns a small error in the gap into many rounds."""
+    forecast, (rounds, *_) = both(trained(60, interval=5, seed=seed), "fun-summed", 1)
+    assert forecast.rounds / rounds - 1 == pytest.approx(error, abs=0.02)
+
+
+def ranged(world, name, steps):
+    forecaster = RangeForecaster(world.history, ["d", "a", "c"], METHODS[name], world.constants)
+    return forecaster.rounds_range(steps, by_gradient=False, max_rounds=5000)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_range_closes_on_the_true_rounds_once_training_has_spanned_the_space(name):
+    world = trained(3, interval=4)
+    rounds = both(world, name, 5)[1][0]
+    assert ranged(world, name, 5) == (rounds, rounds)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_range_holds_where_the_forecast_misses(name):
+    held = missed = 0
+    for seed in range(5):
+        world = trained(60, seed=seed, ridge=0.03, steps=100)
+        for steps in (2, 8):
+            (low, high), (forecast, (rounds, *_)) = ranged(world, name, steps), both(world, name, steps)
+            assert low <= forecast.rounds <= high
+            held, missed = held + (low <= rounds <= high), missed + (forecast.rounds != rounds)
+            if name == "retrain":
+                assert rounds / 2 < low <= high < 2 * rounds
+    assert held >= 9
+    assert missed >= 5 or name == "fun"  # which mostly ends with its history
 
 
 def test_the_forecast_ends_at_max_rounds():

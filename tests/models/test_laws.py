@@ -63,6 +63,13 @@ def test_each_law_names_the_hypotheses_that_fail(name, xi, eta, doubts):
     assert LAWS[name].doubts(replace(HAND, xi=xi), eta) == doubts
 
 
+def test_only_the_printed_law_is_unproved_for_unequal_ratios():
+    unequal = replace(HAND, xi=0.1)
+    assert LAWS["printed"].unproved(unequal, 0.3) == ["η = 0.3 is above γ/L = 0.25", "α = 0.5 is below β = 2"]
+    assert LAWS["printed"].unproved(replace(unequal, alpha=2), 0.1) == []
+    assert [LAWS[name].unproved(unequal, 0.3) for name in ("mended", "tight", "retrain")] == [[], [], []]
+
+
 def suggested(refusal, key):
     return float(re.search(rf"Use {key} = ([^\s,]+)", str(refusal.value))[1])
 
