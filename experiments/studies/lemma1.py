@@ -12,7 +12,15 @@ from funemu.emulator.scenario.loading import change
 from funemu.emulator.setup.task import Task, prepare
 from funemu.emulator.stages import Outcome, train, unlearn_freely
 from funemu.emulator.summary import Json
-from funemu.experiments.report.studies.lemma1_page import DOES_NOT_APPLY, HOLDS, JUDGED, VIOLATED, sections
+from funemu.experiments.report.studies.lemma1_page import (
+    DOES_NOT_APPLY,
+    HOLDS,
+    JUDGED,
+    VIOLATED,
+    counts_by_interval,
+    sections,
+    verdict_as_stated,
+)
 from funemu.experiments.rows import where
 from funemu.experiments.studies.study import Findings, Job, Study, require
 from funemu.models.laws import LAWS, Constants
@@ -126,11 +134,12 @@ def _lemma2(task: Task, history: History, eta: float, steps: int) -> Json:
 
 
 def _conclude(job: Job, results: list[Any]) -> Findings:
-    rows = [result["row"] for result in results]
+    rows = [result["row"] | {"printed_verdict_as_stated": verdict_as_stated(result["row"])} for result in results]
     findings: Json = {"runs": len(rows), "lemma2_violated": len(where(rows, lemma2=VIOLATED))}
     for name in JUDGED:
         verdicts = [row[f"{name}_verdict"] for row in rows]
         findings[name] = {verdict: verdicts.count(verdict) for verdict in (HOLDS, VIOLATED, DOES_NOT_APPLY)}
+    findings["printed_by_interval"] = counts_by_interval(rows)
     curves = [{"row": k, "gaps": result["curve"]} for k, result in enumerate(results) if result["curve"]]
     return Findings(rows, findings, curves)
 

@@ -1,6 +1,7 @@
 """Each law's verdict on real runs."""
 
 import math
+from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
@@ -13,6 +14,56 @@ from funemu.experiments.rows import groups, where
 
 JUDGED = ("printed", "mended", "tight")
 HOLDS, VIOLATED, DOES_NOT_APPLY = "holds", "violated", "does not apply"
+_ABOVE = "The paper does not exclude a local accuracy η above γ/L, but its proof does not cover it."
+
+
+def verdict_as_stated(row: Json) -> str:
+    """Lemma 1 under its stated hypotheses alone. These allow η > γ/L, which its proof does not cover."""
+    if row["eta_in_range"]:
+        return row["printed_verdict"]
+    rounds = row["printed_rounds"]
+    if not (rounds and row["xi_in_range"] and row["lemma2"] == HOLDS):
+        return DOES_NOT_APPLY
+    if row["rounds_needed"] is not None:
+        return HOLDS if row["rounds_needed"] < rounds + 1 else VIOLATED
+    stalled = row["history_complete"] and row["rounds_run"] == row["history_rounds"]
+    return VIOLATED if stalled or row["rounds_run"] >= rounds else DOES_NOT_APPLY
+
+
+def counts_by_interval(rows: list[Json]) -> list[Json]:
+    """For each Δi, the printed lemma's verdicts where η ≤ γ/L, and apart from them where η is above."""
+    found = []
+    for (interval,), own in groups(rows, "interval").items():
+        judged = [(row["eta_in_range"], verdict_as_stated(row)) for row in own]
+        found.append(
+            {
+                "interval": interval,
+                "holds": judged.count((True, HOLDS)),
+                "violated": judged.count((True, VIOLATED)),
+                "holds_above_eta_limit": judged.count((False, HOLDS)),
+                "violated_above_eta_limit": judged.count((False, VIOLATED)),
+                "outside_hypotheses": sum(verdict == DOES_NOT_APPLY for _, verdict in judged),
+            }
+        )
+    return found
+
+
+def _headline(rows: list[Json], accuracy: float) -> str:
+    parts = []
+    for (interval,), own in groups(rows, "interval").items():
+        judged = [row for row in own if verdict_as_stated(row) != DOES_NOT_APPLY]
+        gaps = [row["gap"] for row in judged if verdict_as_stated(row) == VIOLATED]
+        ending = f" (they end at a gap of {_span(gaps)})" if gaps else ""
+        parts.append(f"in {len(gaps):,} of {len(judged):,} at Δi = {interval}{ending}")
+    return (
+        f"Lemma 1 promises a gap of ε₀ = {accuracy:g} within J rounds, when every Δi-th training round is stored. "
+        f"Of the runs that meet its stated hypotheses, the promise fails {'; '.join(parts)}."
+    )
+
+
+def _as_printed(rows: list[Json]) -> Table:
+    header = ["Δi", "η ≤ γ/L:\nholds", "\nviolated", "η > γ/L:\nholds", "\nviolated", "outside its\nhypotheses"]
+    return Table(header, [[number(count) for count in entry.values()] for entry in counts_by_interval(rows)])
 
 
 def sections(stored: Json) -> list[Section]:
@@ -30,7 +81,8 @@ def sections(stored: Json) -> list[Section]:
     never = [row for row in rows if row["rounds_needed"] is None]
     summary = (
         f"Each law is judged at the run's own L, γ, α and β. {len(never):,} of {len(rows):,} runs never reach ε₀. "
-        "Violated means that every hypothesis holds, and J rounds are not enough."
+        "Violated means that every hypothesis holds, and J rounds are not enough. Here the printed law is judged only "
+        "where η ≤ γ/L."
     )
     lemma2 = (
         f"Lemma 2 holds in {len(where(rows, lemma2=HOLDS)):,} of {len(rows):,} runs. It asks for "
@@ -52,7 +104,8 @@ def sections(stored: Json) -> list[Section]:
     by_ridge = groups(where(rows, interval=first["interval"]), "ridge")
     table = Table(["law", "Δi", HOLDS, VIOLATED, DOES_NOT_APPLY, "J over rounds needed"], verdicts)
     return [
-        Section("Verdicts", [summary, table, lemma2], on_screen=True),
+        Section("Lemma 1 as printed", [_headline(rows, accuracy), _as_printed(rows), _ABOVE], on_screen=True),
+        Section("Beside the repaired laws", [summary, table, lemma2], on_screen=True),
         Section("The gap under each law's envelope", charts),
         Section(
             "Rounds and local steps against η", [c for own in by_ridge.values() for c in (_rounds(own), _steps(own))]
@@ -61,9 +114,9 @@ def sections(stored: Json) -> list[Section]:
     ]
 
 
-def _span(values: list[float | None], unit: str = "") -> str:
+def _span(values: Sequence[float | None], unit: str = "") -> str:
     found = [value for value in values if value is not None]
-    return f"{number(min(found))} to {number(max(found))}{unit}" if found else ABSENT
+    return " to ".join(dict.fromkeys([number(min(found)), number(max(found))])) + unit if found else ABSENT
 
 
 def _envelopes(row: Json, gaps: list[list[float]], accuracy: float) -> Chart:
