@@ -10,18 +10,20 @@ MAX_ROUNDS = 1_000_000
 MAX_UNPACKED_BYTES = 2_000_000_000
 
 
-def check_shape(where: str, rows: int, columns: int) -> None:
+def check_shape(where: str, rows: int, columns: int, *, so_far: bool = False) -> None:
+    """Raises `InputError` for a table past the limits. With `so_far`, the rows are those counted up to now."""
     for count, limit, what in (
         (columns, MAX_COLUMNS, "columns"),
         (rows, MAX_ROWS, "rows"),
         (rows * columns, MAX_CELLS, "cells"),
     ):
         if count > limit:
-            raise InputError(f"{where}: {count:,} {what} are more than the limit of {limit:,}. Use fewer.")
+            found = f"there are more {what} than" if so_far else f"{count:,} {what} are more than"
+            raise InputError(f"{where}: {found} the limit of {limit:,}. Use fewer.")
 
 
-def check_bytes(where: str, size: int) -> None:
+def check_bytes(where: str, size: int, *, so_far: bool = False) -> None:
+    """Raises `InputError` for content past the limit. With `so_far`, the size is what was unpacked up to now."""
     if size > MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"{where}: {size:,} bytes of content are more than the limit of {MAX_UNPACKED_BYTES:,}. Use a smaller file."
-        )
+        found = "it unpacks to more bytes than" if so_far else f"{size:,} bytes of content are more than"
+        raise InputError(f"{where}: {found} the limit of {MAX_UNPACKED_BYTES:,}. Use a smaller file.")

@@ -24,3 +24,11 @@ def suggest(name: str, known: Sequence[str]) -> str:
         return f"Did you mean {quote(folded[nearest[0]])}?"
     more = ", …" if len(known) > _LONGEST_LIST else ""
     return f"Choose from {', '.join(map(quote, known[:_LONGEST_LIST]))}{more}."
+
+
+def listing(noun: str, items: Sequence[str]) -> str:
+    """The start of a sentence, such as "columns 'a' and 'b' were"."""
+    if len(items) == 1:
+        return f"{noun} {items[0]} was"
+    shown = items if len(items) <= _LONGEST_LIST else [*items[:_LONGEST_LIST], f"{len(items) - _LONGEST_LIST:,} more"]
+    return f"{noun}s {', '.join(shown[:-1])} and {shown[-1]} were"

@@ -1,50 +1,126 @@
 """From the scenario's `data.source` to a dataset."""
 
 import os
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any, NoReturn
 
 from funemu.data.dataset import Dataset
-from funemu.data.datasets import blogfeedback, download
+from funemu.data.datasets import blogfeedback, download, images
 from funemu.data.errors import InputError
-from funemu.data.tables.samples import read_samples
+from funemu.data.messages import printable
+from funemu.data.tables.formats import packing, signatures
 
 BLOGFEEDBACK_VARIABLE = "FUNEMU_BLOGFEEDBACK"
+
+NAMED_SOURCES = {
+    "synthetic": "Generated rows in BlogFeedback's shape",
+    "blogfeedback": "Comments on 52,397 blog posts, from the UCI repository",
+    "digits": "scikit-learn's 1,797 handwritten digits of 8×8 pixels",
+    "fashion-mnist": "70,000 pictures of clothes, of 28×28 pixels",
+}
+"""The words that `data.source` takes in place of a path, each with a line about it."""
+
+IN_MEMORY = "in-memory"
+"""The `data.source` of a run whose data was passed in from Python."""
 
 
 def load_dataset(
     source: str,
     *,
+    data: Any = None,
     target: str | None = None,
     user_column: str | None = None,
+    ignore: Sequence[str | int] = (),
     test: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Dataset:
-    """`source` is "blogfeedback", the path of its zip or folder, or the path of a table."""
+    """The data set that `source` names, or whose path it is; or else `data`, a DataFrame or a tuple of arrays.
+
+    The other options are the keys of `[data]` with the same names. Raises `InputError` for whatever cannot be read.
+    """
     for key, value in (("source", source), ("test", test)):
         if value is not None and not value.strip():
             raise InputError(f"data.{key} is empty. Give a path, or leave the key out.")
     path = _path(source)
-    by_name = source.strip().casefold() == "blogfeedback"
-    # Unlike Path.is_dir, os.path.isdir never raises, and the readers explain a bad path.
-    if by_name or path.suffix.casefold() == ".zip" or os.path.isdir(path):  # noqa: PTH112
-        for key, value in (("target", target), ("user_column", user_column), ("test", test)):
-            if value is not None:
-                raise InputError(
-                    f"data.{key} is for tables, but data.source is BlogFeedback, a zip or a folder. "
-                    f"Remove data.{key}, or give the path of a table."
-                )
-        return _named_blogfeedback() if by_name else blogfeedback.read_blogfeedback(path)
+    if data is None and (ready := _ready_made(source.strip().casefold(), path)):
+        what, load = ready
+        refuse_table_keys(what, target=target, user_column=user_column, ignore=ignore, test=test)
+        return load()
 
-    test_path = None if test is None else _path(test)
+    # These load Arrow, which a run on other data does without.
+    from funemu.data.tables.formats.arrays import from_memory
+    from funemu.data.tables.formats.opening import checked, open_table
+    from funemu.data.tables.samples import read_samples
+
+    known = [name for name in (target, user_column) if name is not None]
     dataset = read_samples(
-        path, target=target, user_column=user_column, test=test_path, encoding=encoding, decimal=decimal
+        open_table(path, encoding=encoding, known=known)
+        if data is None
+        else checked(from_memory(data, "data in memory")),
+        None if test is None else open_table(_path(test), encoding=encoding, known=known),
+        target=target,
+        user_column=user_column,
+        ignore=ignore,
+        decimal=decimal,
     )
     if path.name == blogfeedback.TRAIN_FILE:
         note = f"{path.name} was read as a plain table. Give its folder for log(1 + y) targets, blogs and test rows."
         return replace(dataset, notes=(*dataset.notes, note))
     return dataset
+
+
+def refuse_table_keys(what: str, **keys: object) -> None:
+    """Raises `InputError` if one of these keys of `[data]` is given for a source that is no table."""
+    if given := [key for key, value in keys.items() if value]:
+        raise InputError(
+            f"data.{given[0]} is for tables, but data.source is {what}. "
+            f"Remove data.{given[0]}, or give the path of a table."
+        )
+
+
+def may_name_owners(source: str, encoding: str | None = None) -> bool:
+    """Whether `source` is in a format that can say who owns each row. Only the start of a file is read."""
+    path = _path(source)
+    if source in NAMED_SOURCES or _ready_made(source, path):
+        return False
+    if os.path.isdir(path):  # noqa: PTH112
+        return True
+    try:
+        content = packing.unpack(path)
+        return packing.holds_arrays(content) or signatures.is_json(content.first_text(encoding))
+    except InputError:
+        return False  # Whoever needs its rows will hear why.
+
+
+def _ready_made(name: str, path: Path) -> tuple[str, Callable[[], Dataset]] | None:
+    """What a source that is no table is, and its loader."""
+    named = {
+        "blogfeedback": _named_blogfeedback,
+        "digits": images.load_digits,
+        "fashion-mnist": images.load_fashion_mnist,
+    }
+    if name in named:
+        return name, named[name]
+    # Unlike Path.is_dir, os.path.isdir never raises, and the readers explain a bad path.
+    is_folder = os.path.isdir(path)  # noqa: PTH112
+    if blogfeedback.is_copy(path):
+        return "BlogFeedback", partial(blogfeedback.read_blogfeedback, path)
+    if is_folder and images.is_idx_folder(path):
+        return "a folder of images", partial(images.read_idx_folder, path)
+    if is_folder and not packing.leaf_files(path):
+        return "a folder", partial(_refuse_folder, path)
+    return None
+
+
+def _refuse_folder(path: Path) -> NoReturn:
+    raise InputError(
+        f"{printable(path)} is a folder that holds no {blogfeedback.TRAIN_FILE}, no IDX files "
+        "and no JSON files of LEAF. Give a table by its own path."
+    )
 
 
 def _path(text: str) -> Path:

@@ -4,10 +4,8 @@ Krisztian Buza (2014), UCI Machine Learning Repository, DOI 10.24432/C58S3F, CC 
 """
 
 import io
-import lzma
 import math
 import zipfile
-import zlib
 from array import array
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -20,6 +18,7 @@ from funemu.data.dataset import Dataset, Floats, Indices, Rows
 from funemu.data.errors import InputError
 from funemu.data.limits import check_bytes, check_shape
 from funemu.data.messages import printable, quote
+from funemu.data.tables.formats.packing import DAMAGE
 
 URL = "https://archive.ics.uci.edu/static/public/304/blogfeedback.zip"
 SHA256 = "1ba74e5ad920f7cd037502b2968581cc695146a226a73eff52fe8ad875ed4bcf"
@@ -30,13 +29,25 @@ FEATURES = 280
 BLOG_FEATURES = 50  # The first columns describe the blog, not the post.
 BLOGS = 554
 
+_FILES = "blogData_*.csv"
 _BLOCK_ROWS = 2048
 _LONGEST_LINE = 1 << 16
 _GET_A_COPY = f"Get a fresh copy from {URL}."
-# zipfile raises RuntimeError for an encrypted member or an unknown method, and ValueError for a broken name or offset.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError, ValueError)
 
 _Member = Path | zipfile.Path
+
+
+def is_copy(path: Path) -> bool:
+    """Whether `path` is a zip or a folder with BlogFeedback's files in it."""
+    try:
+        if path.is_dir():
+            return any(path.glob(_FILES)) or any(path.glob(f"*/{_FILES}"))
+        if not path.is_file():
+            return False
+        with zipfile.ZipFile(path) as archive:
+            return any(Path(name).name == TRAIN_FILE for name in archive.namelist())
+    except DAMAGE:
+        return False
 
 
 def read_blogfeedback(path: Path) -> Dataset:
@@ -44,11 +55,11 @@ def read_blogfeedback(path: Path) -> Dataset:
     where = printable(path)
     try:
         if path.is_dir():
-            files = [*path.glob("blogData_*.csv"), *path.glob("*/blogData_*.csv")]
+            files = [*path.glob(_FILES), *path.glob(f"*/{_FILES}")]
             check_bytes(where, sum(file.stat().st_size for file in files))
             return _read_members(files, where)
         with zipfile.ZipFile(path) as archive:
-            entries = [entry for entry in archive.infolist() if Path(entry.filename).match("blogData_*.csv")]
+            entries = [entry for entry in archive.infolist() if Path(entry.filename).match(_FILES)]
             check_bytes(where, sum(entry.file_size for entry in entries))
             return _read_members([zipfile.Path(archive, entry.filename) for entry in entries], where)
     except InputError:
@@ -57,7 +68,7 @@ def read_blogfeedback(path: Path) -> Dataset:
         raise InputError(f"{printable(error.filename)} does not exist. Check the path.") from None
     except PermissionError:
         raise InputError(f"{where} cannot be read. Check its permissions.") from None
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"{where} is damaged or not a zip archive ({printable(error)}). {_GET_A_COPY}") from None
 
 
@@ -105,7 +116,7 @@ def _blocks(member: _Member, where: str) -> Iterator[Floats]:
                 yield _parse(lines, where)
     except (InputError, PermissionError):
         raise
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"{where} is damaged ({printable(error)}). {_GET_A_COPY}") from None
 
 

@@ -1,95 +1,90 @@
-"""A table's cells as numbers, under one decimal mark for the whole file."""
+"""A column of text, a whole column at a time. Slow steps see each different cell only once."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
-from funemu.data.errors import InputError
-from funemu.data.messages import quote
-from funemu.data.tables.layout import Record
-from funemu.data.tables.numerals import DECIMAL_MARKS, is_number, plain, read_number, readings
-from funemu.data.tables.table import Table
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from funemu.data.dataset import Floats, Mask
+from funemu.data.tables.names import tidy
+from funemu.data.tables.table import Cells
 
 
-class NumberReader:
-    """Reads the given columns of a table's rows.
+@dataclass(frozen=True)
+class Distinct:
+    """A column as its different cells, in order of first appearance, and which of them each row holds."""
 
-    Unless `decimal` gives the mark, the first number in `rows` that can be read in only one way settles it.
-    """
+    cells: pa.Array  # null for a gap
+    codes: NDArray[np.int32] | None = None  # None if `cells` is the column itself
 
-    def __init__(self, table: Table, columns: Sequence[int], rows: Iterable[Record], decimal: str | None) -> None:
-        if decimal is not None and decimal not in DECIMAL_MARKS:
-            raise InputError(f'data.decimal: {quote(decimal)} is not a decimal mark. Write "." or ",".')
-        self._table = table
-        self._columns = columns
-        self._mark, self._reason = (decimal, "data.decimal") if decimal else self._settle(rows)
-        self._other = "," if self._mark == "." else "."
-        self.notes: list[str] = []
+    def by_row(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From a value for each different cell to one for each row."""
+        return values if self.codes is None else values[self.codes]
 
-    def read(self, row: int, cells: list[str]) -> list[float]:
-        chosen = [cells[column] for column in self._columns]
-        # Nearly every row is plain, and float() on all of it is ten times faster than the grammar on each cell.
-        line = "\0".join(chosen)
-        if self._mark == "," or not line.isascii():
-            chosen = (line := line.replace("\u2212", "-")).replace(self._mark, ".").split("\0")
-        if line.isascii() and self._other not in line and "_" not in line:
-            try:
-                values = list(map(float, chosen))
-            except ValueError:
-                pass
-            else:
-                if math.isfinite(sum(values)):
-                    return values
-        return [self._read_cell(row, column, cells[column]) for column in self._columns]
+    def first(self, chosen: Mask) -> tuple[int, str]:
+        """The index and the text of the first row that holds a chosen cell."""
+        position = int(np.argmax(chosen))
+        index = position if self.codes is None else int(np.argmax(self.codes == position))
+        return index, self.cells[position].as_py() or ""
 
-    def _read_cell(self, row: int, column: int, cell: str) -> float:
-        value = read_number(cell, self._mark)
-        if value is None or not math.isfinite(value):
-            raise self._table.error(row, column, self._problem(row, cell, overflow=value is not None))
-        if self._other in cell and not self.notes:
-            self.notes.append(
-                f"{self._table.where}, row {row}: {quote(cell)} was read as {value:.15g}, "
-                f"as the decimal mark is a {DECIMAL_MARKS[self._mark]} (from {self._reason})."
-            )
-        return value
 
-    def _problem(self, row: int, cell: str, *, overflow: bool) -> str:
-        if not plain(cell):
-            return "the cell is empty. Fill it or remove the row."
-        shown = quote(cell.strip())
-        if overflow or plain(cell).lstrip("+-").casefold() in ("nan", "inf", "infinity"):
-            return f"{shown} is not a finite number. Replace it or remove the row."
-        if is_number(cell):
-            return (
-                f"{shown} does not fit the decimal {DECIMAL_MARKS[self._mark]} (from {self._reason}). "
-                "Use one decimal mark throughout, and set data.decimal to it."
-            )
-        problem = f"{shown} is not a number. Replace it with one."
-        if self._table.header_row is None and row == self._table.first_row:
-            problem += " If this row is the header, give every column a name that is not a number."
-        return problem
+def joined(cells: Cells) -> pa.Array:
+    return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
 
-    def _settle(self, rows: Iterable[Record]) -> tuple[str, str]:
-        commas_separate = self._table.separator == ","
-        default = ".", "the commas between cells"
-        if commas_separate and '"' not in self._table.text:
-            return default
-        doubt = None
-        for row, cells in rows:
-            line = "".join([cells[column] for column in self._columns])
-            if "." not in line and "," not in line:
-                continue
-            for column in self._columns:
-                values = readings(cells[column])
-                if len(values) == 1:
-                    return next(iter(values)), f"{quote(cells[column].strip())} in row {row}"
-                # Between commas, only a quoted comma casts doubt on the point.
-                if not doubt and len(set(values.values())) > 1 and ("," in cells[column] or not commas_separate):
-                    doubt = self._table.error(
-                        row,
-                        column,
-                        f"{quote(cells[column].strip())} is ambiguous: it is {values['.']:.15g} with a decimal point "
-                        f'and {values[","]:.15g} with a decimal comma. Set data.decimal to "." or ",".',
-                    )
-        if doubt:
-            raise doubt
-        return default
+
+def distinct(cells: Cells) -> Distinct:
+    """The different cells as text, just as they are written."""
+    encoded = joined(cells).dictionary_encode(null_encoding="encode")
+    return Distinct(encoded.dictionary.cast(pa.string()), encoded.indices.to_numpy())
+
+
+def tidied(cells: pa.Array) -> pa.Array:
+    """Without spaces at the ends, invisible characters, and the quotes that a CSV reader leaves: 'a' and ="a"."""
+    cells = beyond_ascii(pc.utf8_trim_whitespace(cells), tidy)
+    if any(pc.any(pc.starts_with(cells, start)).as_py() for start in "'\"="):
+        cells = pc.replace_substring_regex(cells, r"""^(?:'(.*)'|=?"(.*)"|'([-+.,\d]+))$""", r"\1\2\3")
+        cells = pc.utf8_trim_whitespace(cells)
+    return cells
+
+
+def beyond_ascii(cells: pa.Array, change: Callable[[str], str]) -> pa.Array:
+    """Applies `change` to the cells that are not ASCII."""
+    chosen = pc.invert(pc.string_is_ascii(cells).fill_null(True))
+    if not pc.any(chosen).as_py():
+        return cells
+    return pc.replace_with_mask(cells, chosen, pa.array(map(change, strings(cells.filter(chosen))), pa.string()))
+
+
+def without(cells: Cells, gaps: tuple[str, ...]) -> Cells:
+    """With null in place of these words."""
+    found = pc.is_in(cells, _spellings(gaps))
+    return pc.if_else(found, pa.scalar(None, pa.string()), cells) if pc.any(found).as_py() else cells
+
+
+@cache
+def _spellings(words: tuple[str, ...]) -> pa.Array:
+    cases = {case(word) for word in words for case in (str.lower, str.upper, str.title, str.capitalize)}
+    return pa.array(sorted(cases | {"NaN", "NaT"}))
+
+
+def matches(cells: Cells, pattern: str) -> Mask:
+    """Which cells fit `pattern` from end to end. A gap does not."""
+    return mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def mask(flags: Cells) -> Mask:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def floats(cells: Cells) -> Floats:
+    """NaN for a gap. Raises `pyarrow.ArrowInvalid` for text that is not a plain number."""
+    return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def strings(cells: Cells) -> Sequence[str]:
+    return cells.to_numpy(zero_copy_only=False).tolist()  # many times faster than to_pylist

@@ -1,9 +1,12 @@
-"""Numbers as people write them: either decimal mark, grouped digits, typographic signs and spaces."""
+"""Numbers as people write them: either decimal mark, grouped digits, typographic signs and spaces, and gaps."""
 
 import re
 
 DECIMAL_MARKS = {".": "point", ",": "comma"}
 INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+GAPS = ("", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n")
+GAPS_AMONG_NUMBERS = (*GAPS, "none", "-nan", "-", "--", "\u2014", ".", "..")  # among words, these may be categories
+FORMULA_ERROR = r"#(?:N/A|[A-Z/0]+[!?]|#+)"
 
 # Not NFKC, which would turn 10² into 102.
 _PLAIN = {
@@ -15,12 +18,16 @@ _PLAIN = {
 }
 
 
-def _grammar(mark: str, other: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*"
-    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+def _grammar(mark: str, other: str) -> str:
+    """A pattern that both Python and Arrow understand."""
+    by_other, by_space, by_apostrophe = (rf"[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+" for group in (other, " ", "'"))
+    mantissa = rf"(?:\d+|{by_space}|{by_apostrophe})(?:[{mark}]\d*)?|{by_other}[{mark}]\d*|[{mark}]\d+"
+    return rf"[+-]?(?:(?:{mantissa})(?:[eE][+-]?\d+)?|{by_other})"  # Nobody groups the digits of 1.234e5.
 
 
-_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+NUMBER = "|".join(GRAMMARS.values())
+_NUMBER = re.compile(NUMBER, re.ASCII)
 
 
 def plain(text: str) -> str:
@@ -28,23 +35,16 @@ def plain(text: str) -> str:
     return (text if text.isascii() else text.translate(_PLAIN)).strip()
 
 
-def read_number(text: str, mark: str) -> float | None:
-    """The value of `text` under this decimal mark, or None. It is infinite when the exponent is too large."""
-    text = plain(text)
-    match = _GRAMMARS[mark].fullmatch(text)
-    if match is None:
-        return None
-    if separator := match["group"]:
-        if separator in ".," and mark not in text and "e" in text.lower():
-            return None  # Nobody groups the digits of 1.234e5.
-        text = text.replace(separator, "")
-    return float(text.replace(",", "."))
-
-
 def readings(text: str) -> dict[str, float]:
     """The value of `text` under each decimal mark that it fits. Two different values mean that it is ambiguous."""
-    return {mark: value for mark in DECIMAL_MARKS if (value := read_number(text, mark)) is not None}
+    text = plain(text)
+    return {
+        mark: float(re.sub(rf"[^\deE+{mark}-]", "", text).replace(",", "."))
+        for mark, grammar in GRAMMARS.items()
+        if re.fullmatch(grammar, text, re.ASCII)
+    }
 
 
 def is_number(text: str) -> bool:
-    return any(read_number(text, mark) is not None for mark in DECIMAL_MARKS)
+    """Whether `text` is a number under either decimal mark."""
+    return _NUMBER.fullmatch(plain(text)) is not None

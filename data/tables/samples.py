@@ -1,99 +1,180 @@
-"""A user's own data table: features, a target and perhaps the owner of each row."""
+"""A user's own table as a data set: features, a target and perhaps the owner of each row."""
 
-from array import array
-from dataclasses import replace
-from pathlib import Path
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
-from funemu.data import limits
-from funemu.data.dataset import Dataset, Indices, Rows
+from funemu.data.dataset import Column, Dataset, Floats, Rows
 from funemu.data.errors import InputError
-from funemu.data.messages import printable, quote, suggest
-from funemu.data.tables.cells import NumberReader
+from funemu.data.messages import listing, quote, suggest
+from funemu.data.tables.columns import ReadColumn, Unusable, gaps_in, read_columns
 from funemu.data.tables.names import fold
-from funemu.data.tables.numerals import is_number, plain
-from funemu.data.tables.table import Table, open_table
+from funemu.data.tables.owners import lookalike_notes, read_owners
+from funemu.data.tables.table import Table
+
+_BLOCK_CELLS = 1 << 16  # columns are turned into rows in blocks that stay in the processor's cache
+_MOST_CLASSES = 1000
+
+
+@dataclass(frozen=True)
+class _Roles:
+    features: list[int]
+    target: int
+    user: int | None
 
 
 def read_samples(
-    path: Path,
+    table: Table,
+    test: Table | None = None,
     *,
-    target: str | None,
-    user_column: str | None,
-    test: Path | None,
-    encoding: str | None,
-    decimal: str | None,
+    target: str | None = None,
+    user_column: str | None = None,
+    ignore: Sequence[str | int] = (),
+    decimal: str | None = None,
 ) -> Dataset:
-    known = [name for name in (target, user_column) if name is not None]
-    table = open_table(path, encoding=encoding, known=known)
-    user = None if user_column is None else table.find(user_column, "data.user_column")
-    columns = _numeric_columns(table, target, user)
-    if user is None:
-        _refuse_owner_column(table)
-    train, owners, notes = _read(table, columns, user, decimal)
+    """The data set in `table`, with the test rows in `test`. The options are the scenario's keys of the same names.
 
-    test_rows = None
-    if test is not None:
-        second = _named_like(open_table(test, encoding=encoding, known=known), table, user)
-        test_rows, _, more_notes = _read(second, _matching_columns(second, table, columns), None, decimal)
-        notes += more_notes
-    return Dataset(printable(path.name), False, train, test_rows, owners, None, notes)
+    Raises `InputError` for a column that is not there, and for a cell that does not fit its column.
+    """
+    roles, notes = _roles(table, target, user_column, ignore)
+    table = _with_targets(table, roles.target, notes)
+    read, more = read_columns(table, sorted([*roles.features, roles.target]), decimal)
+    used = _usable(table, read, roles)
+    owners = None if roles.user is None else read_owners(table, roles.user)
+    notes = _in_file(table, [*notes, *more, *lookalike_notes(owners or ())])
+    parts = [list(used.values())]
+    if test := test or table.test:
+        tested, more = _read_test(test, table, used, roles, decimal)
+        parts = [list(part) for part in zip(*map(_share_texts, used.values(), tested), strict=True)]
+        notes += _in_file(test, [*more, *_unseen_labels(used[roles.target], tested[-1])])
+    labels, targets = _targets([part[-1] for part in parts], table.has_classes)
+    train, *rest = (Rows(_matrix(part[:-1]), values) for part, values in zip(parts, targets, strict=True))
+    table.refuse_total(train.features)
+    columns = tuple(entry.column for entry in parts[0][:-1])
+    return Dataset(
+        name=table.name,
+        synthetic=False,
+        train=train,
+        test=rest[0] if rest else None,
+        owners=owners,
+        blogs=None,
+        notes=tuple(dict.fromkeys(notes)),
+        columns=columns,
+        target_name=table.names[roles.target],
+        labels=labels,
+        image_shape=table.image_shape if np.prod(table.image_shape or 0) == len(columns) else None,
+    )
 
 
-def _numeric_columns(table: Table, target: str | None, user: int | None) -> list[int]:
-    """The features' positions, then the target's."""
-    columns = [column for column in range(len(table.names)) if column != user]
-    if len(columns) < 2:
-        raise InputError(f"{table.where} has no feature column. It needs one or more beside the target and the user.")
-    last = columns[-1] if target is None else table.find(target, "data.target")
-    if last == user:
+def _in_file(table: Table, notes: Sequence[str]) -> list[str]:
+    return [f"{table.name}: {note}" for note in (*table.notes, *notes)]
+
+
+def _roles(
+    table: Table, target: str | None, user_column: str | None, ignore: Sequence[str | int]
+) -> tuple[_Roles, list[str]]:
+    user = table.owner if user_column is None else table.find(user_column, "data.user_column")
+    given = None if target is None else table.find(target, "data.target")
+    ignored = {table.find(name, "data.ignore") for name in ignore}
+    if given is not None and given == user:
         raise InputError(
-            f"data.target and data.user_column both name column {quote(table.names[last])} of {table.where}. "
+            f"data.target and data.user_column both name column {table.label(given)} of {table.where}. "
             "Change one of them."
         )
-    return [*(column for column in columns if column != last), last]
+    for key, column in (("data.target", given), ("data.user_column", None if user_column is None else user)):
+        if column is not None and column in ignored:
+            raise InputError(f"data.ignore and {key} both name column {table.label(column)}. Change one of them.")
+    free = [column for column in range(len(table.names)) if column not in ignored and column not in (user, given)]
+    named, unnamed = ([column for column in free if bool(table.names[column]) == has] for has in (True, False))
+    if len(named) < 1 + (given is None):
+        raise _no_feature(table)
+    last = named.pop() if given is None else given
+    notes = [
+        f"{listing('column', [table.label(column) for column in sorted(columns)])} left out ({reason})."
+        for columns, reason in ((unnamed, "no name"), (ignored, "data.ignore"))
+        if columns
+    ]
+    if repeated := [name for name, count in Counter(table.names[c] for c in (*named, last)).items() if count > 1]:
+        notes.append(f"{listing('name', list(map(quote, repeated)))} given to several columns, and each was read.")
+    return _Roles(named, last, None if user in ignored else user), notes
 
 
-def _refuse_owner_column(table: Table) -> None:
-    """Text in the very first row is more often an owner's id than a slip, so the message offers that fix."""
-    row, cells = next(table.rows())
-    for column, cell in enumerate(cells):
-        if plain(cell) and not is_number(cell) and plain(cell).lstrip("+-").casefold() not in ("nan", "inf"):
-            problem = (
-                f"{quote(cell.strip())} is not a number. If the column says who owns each row, "
-                f"set data.user_column to {quote(table.names[column])}; otherwise put numbers in it or remove it."
-            )
-            if table.header_row is None:
-                problem += " If this row is the header, give every column a name that is not a number."
-            raise table.error(row, column, problem)
+def _no_feature(table: Table) -> InputError:
+    return InputError(f"{table.where} has no feature column. It needs one or more beside the target and the user.")
 
 
-def _read(
-    table: Table, columns: list[int], user: int | None, decimal: str | None
-) -> tuple[Rows, dict[str, Indices] | None, tuple[str, ...]]:
-    table.check_size()
-    numbers = NumberReader(table, columns, table.rows(), decimal)
-    features, targets = array("d"), array("d")
-    owned: dict[str, list[int]] = {}
-    for index, (row, cells) in enumerate(table.rows()):
-        values = numbers.read(row, cells)
-        targets.append(values.pop())
-        features.fromlist(values)
-        if user is not None:
-            owned.setdefault(table.read_id(row, user, cells[user]), []).append(index)
-            if len(owned) > limits.MAX_USERS:
-                raise table.error(row, user, f"there are more users than the limit of {limits.MAX_USERS:,}. Use fewer.")
-    rows = Rows(np.frombuffer(features).reshape(len(targets), -1), np.frombuffer(targets))
-    if user is not None:
-        table.refuse_total(row, user, cells[user], rows.features)
-    owners = {name: np.array(indices, dtype=np.intp) for name, indices in owned.items()}
-    return rows, owners or None, (*table.notes, *numbers.notes)
+def _with_targets(table: Table, target: int, notes: list[str]) -> Table:
+    """The table without the rows that lack a target, of which it adds a note."""
+    gaps = gaps_in(table, target)
+    if gaps.all():
+        raise InputError(f"{table.where}: column {table.label(target)}, the target, is empty. Set data.target.")
+    if not (count := int(gaps.sum())):
+        return table
+    first = table.row_number(int(np.argmax(gaps)))
+    rows = f"row {first} was" if count == 1 else f"{count:,} rows, from row {first} on, were"
+    notes.append(f"{rows} dropped for having no value of the target {table.label(target)}.")
+    return table.only(np.flatnonzero(~gaps))
+
+
+def _usable(table: Table, read: dict[int, ReadColumn | Unusable], roles: _Roles) -> dict[int, ReadColumn]:
+    """The features in their order, then the target."""
+    used = {column: entry for column in roles.features if isinstance(entry := read[column], ReadColumn)}
+    target = read[roles.target]
+    if isinstance(target, Unusable) or target.column.kind == "date":
+        raise InputError(
+            f"{table.where}: column {table.label(roles.target)} cannot be the target, as it holds "
+            f"{target.reason if isinstance(target, Unusable) else 'dates'}. Set data.target to another."
+        )
+    if not used:
+        raise _no_feature(table)
+    return used | {roles.target: target}
+
+
+def _targets(parts: Sequence[ReadColumn], has_classes: bool) -> tuple[tuple[str, ...] | None, list[Floats]]:
+    """The names of the classes, if the targets are such, and the targets of each part."""
+    column, values = parts[0].column, [np.array(part.values) for part in parts]
+    if column.kind != "number":
+        return column.texts or ("false", "true"), values
+    if has_classes and len(classes := np.unique(np.concatenate(values))) <= _MOST_CLASSES and not (classes % 1).any():
+        return tuple(f"{value:.0f}" for value in classes), [np.searchsorted(classes, v).astype(float) for v in values]
+    return None, values
+
+
+def _matrix(columns: Sequence[ReadColumn]) -> Floats:
+    matrix = np.empty((len(columns[0].values), len(columns)))
+    step = max(_BLOCK_CELLS // len(columns), 512)
+    for start in range(0, len(matrix), step):
+        matrix[start : start + step] = np.array([entry.values[start : start + step] for entry in columns]).T
+    return matrix
+
+
+def _read_test(
+    test: Table, train: Table, used: dict[int, ReadColumn], roles: _Roles, decimal: str | None
+) -> tuple[list[ReadColumn], list[str]]:
+    """The test table's columns, in the order and of the kinds of `used`."""
+    test = _named_like(test, train, roles.user)
+    like = dict(zip(_matching_columns(test, train, list(used)), used.values(), strict=True))
+    notes: list[str] = []
+    test = _with_targets(test, list(like)[-1], notes)
+    read, more = read_columns(test, list(like), decimal, like)
+    for column, entry in read.items():
+        if isinstance(entry, Unusable):
+            raise InputError(f"data.test: {test.where}: column {test.label(column)} holds {entry.reason}. Mend it.")
+    tested = [entry for entry in read.values() if isinstance(entry, ReadColumn)]
+    if (gaps := np.isnan(tested[-1].values)).any():
+        raise test.error(int(np.argmax(gaps)), list(like)[-1], "the target is missing. Fill it or remove the row.")
+    return tested, notes + more
 
 
 def _named_like(test: Table, train: Table, user: int | None) -> Table:
     """A test table without a header has the training table's columns in order, with or without the user's."""
-    if test.header_row is not None:
+    if test.sparse and train.sparse:
+        present, zeros = dict(zip(test.names, test.columns, strict=True)), pa.array(np.zeros(len(test)))
+        return replace(test, names=train.names, columns=tuple(present.get(name, zeros) for name in train.names))
+    if not test.numbered:
         return test
     for names in (train.names, tuple(name for column, name in enumerate(train.names) if column != user)):
         if len(names) == len(test.names):
@@ -104,16 +185,44 @@ def _named_like(test: Table, train: Table, user: int | None) -> Table:
     )
 
 
-def _matching_columns(test: Table, train: Table, columns: list[int]) -> list[int]:
-    expected = {fold(name) for name in train.names}
-    for name in test.names:
-        if fold(name) not in expected:
+def _matching_columns(test: Table, train: Table, columns: Sequence[int]) -> list[int]:
+    expected, positions = _keys(train.names), {key: column for column, key in enumerate(_keys(test.names))}
+    known = set(expected)
+    for key, column in positions.items():
+        if key not in known and key[0] and column != test.owner:
             raise InputError(
-                f"data.test: {test.where}, row {test.header_row}: column {quote(name)} is not in {train.where}. "
-                + suggest(name, train.names)
+                f"data.test: {test.where}: column {test.label(column)} is not in {train.where}. "
+                + suggest(test.names[column], train.names)
             )
-    positions = {fold(name): column for column, name in enumerate(test.names)}
-    for name in (train.names[column] for column in columns):
-        if fold(name) not in positions:
-            raise InputError(f"data.test: {test.where} lacks column {quote(name)} of {train.where}. Add it.")
-    return [positions[fold(train.names[column])] for column in columns]
+    for column in columns:
+        if expected[column] not in positions:
+            raise InputError(f"data.test: {test.where} lacks column {train.label(column)} of {train.where}. Add it.")
+    return [positions[expected[column]] for column in columns]
+
+
+def _keys(names: Sequence[str]) -> list[tuple[str, int]]:
+    """Each name, with how many columns up to it have that name."""
+    seen: Counter[str] = Counter()
+    keys = []
+    for name in map(fold, names):
+        seen[name] += 1
+        keys.append((name, seen[name]))
+    return keys
+
+
+def _share_texts(train: ReadColumn, test: ReadColumn) -> tuple[ReadColumn, ReadColumn]:
+    if train.column.kind != "text":
+        return train, test
+    column = Column(train.column.name, "text", tuple(sorted({*train.column.texts, *test.column.texts})))
+    positions = {text: position for position, text in enumerate(column.texts)}
+
+    def moved(entry: ReadColumn) -> ReadColumn:
+        new = np.array([*(positions[text] for text in entry.column.texts), np.nan])
+        return ReadColumn(column, new[np.nan_to_num(entry.values, nan=-1).astype(np.intp)])
+
+    return moved(train), moved(test)
+
+
+def _unseen_labels(train: ReadColumn, test: ReadColumn) -> list[str]:
+    unseen = sorted(set(test.column.texts) - set(train.column.texts))
+    return [f"{listing('label', list(map(quote, unseen)))} not found in any training row."] if unseen else []

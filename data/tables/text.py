@@ -2,11 +2,14 @@
 
 import codecs
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from funemu.data.errors import InputError
 from funemu.data.limits import check_bytes
 from funemu.data.messages import printable, quote
+from funemu.data.tables.formats.signatures import binary_format
 
 FALLBACK_ENCODING = "Windows-1252"
 
@@ -18,53 +21,22 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "UTF-16"),
     (codecs.BOM_UTF8, "UTF-8"),
 )
-_BINARY_FORMATS = {
-    b"PK\x03\x04": "an Excel workbook or another zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file",
-    b"\x1f\x8b": "a gzip archive",
-    b"%PDF-": "a PDF",
-    b"PAR1\x15": "a Parquet file",
-    b"\x93NUMPY": "a NumPy array",
-}
-_SAVE_AS_TEXT = "Save it as plain text (a table as CSV)."
+_LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")  # Python's csv on Windows often leaves CR CR LF
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The file's text, with every line end as a newline.
+    """The file's text, with every line end as a newline. Raises `InputError` if it is not there or is not text."""
+    with reading(path):
+        raw = path.read_bytes()
+    if what := binary_format(raw):
+        raise InputError(f"{printable(path)} is {what}, not text. Save it as plain text (a table as CSV).")
+    return to_utf8(raw, printable(path), encoding)[0].decode()
 
-    A byte-order mark decides the encoding, then `encoding`, then the bytes: UTF-16, UTF-8 or Windows-1252.
-    """
-    return read_text_and_encoding(path, encoding)[0]
 
-
-def read_text_and_encoding(path: Path, encoding: str | None = None) -> tuple[str, str]:
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Checks that `path` is a file within the size limit, and turns a failure to read it into an `InputError`."""
     where = printable(path)
-    raw = _read_bytes(path, where)
-    for signature, what in _BINARY_FORMATS.items():
-        if raw.startswith(signature):
-            raise InputError(f"{where} is {what}, not text. {_SAVE_AS_TEXT}")
-    if encoding is not None:
-        _check_encoding(encoding)
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    encoding = marked or encoding or _guess_encoding(raw)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeError as error:
-        if b"\0" in raw and "16" not in encoding and "32" not in encoding:
-            raise InputError(f"{where} is a binary file, not text. {_SAVE_AS_TEXT}") from None
-        row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        fix = "Save it again as UTF-8" + ("." if marked else ", or set data.encoding to its encoding.")
-        raise InputError(f"{where}, row {row}: this is not {printable(encoding)} text. {fix}") from None
-    if "\0" in text:
-        raise InputError(f"{where} is a binary file, not text. {_SAVE_AS_TEXT}")
-    # Python's csv module on Windows often leaves CR CR LF, and DOS tools end a file with Ctrl-Z.
-    text = text.lstrip("\ufeff").removesuffix("\x1a")
-    for line_end in ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029"):
-        text = text.replace(line_end, "\n")
-    return text, encoding
-
-
-def _read_bytes(path: Path, where: str) -> bytes:
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
@@ -72,7 +44,7 @@ def _read_bytes(path: Path, where: str) -> bytes:
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{where} is a pipe or a device. Give the path of a file.")
         check_bytes(where, status.st_size)
-        return path.read_bytes()
+        yield
     except InputError:
         raise
     except FileNotFoundError:
@@ -80,6 +52,42 @@ def _read_bytes(path: Path, where: str) -> bytes:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or printable(error)
         raise InputError(f"{where} cannot be read: {reason}. Check the path and its permissions.") from None
+
+
+def to_utf8(raw: bytes, where: str, encoding: str | None = None) -> tuple[bytes, str]:
+    """The text in UTF-8 with every line end as a newline, and the encoding that it had.
+
+    A byte-order mark decides the encoding, then `encoding`, then the bytes: UTF-16, UTF-8 or Windows-1252.
+    """
+    used = find_encoding(raw, encoding)
+    try:
+        text = raw if used == "UTF-8" and raw.isascii() else raw.decode(used).lstrip("\ufeff").encode()
+    except UnicodeError as error:
+        if b"\0" in raw and "16" not in used and "32" not in used:
+            raise not_text(where) from None
+        row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        fix = "Save it again as UTF-8" + ("." if _marked(raw) else ", or set data.encoding to its encoding.")
+        raise InputError(f"{where}, row {row}: this is not {printable(used)} text. {fix}") from None
+    if b"\0" in text:
+        raise not_text(where)
+    for line_end in map(str.encode, _LINE_ENDS):
+        if line_end[:1] in text:  # One byte is found far more quickly than several.
+            text = text.replace(line_end, b"\n")
+    return text.removesuffix(b"\x1a"), used  # DOS tools end a file with Ctrl-Z.
+
+
+def not_text(where: str) -> InputError:
+    return InputError(f"{where} is a binary file, not text. Save it as plain text (a table as CSV).")
+
+
+def find_encoding(raw: bytes, encoding: str | None) -> str:
+    if encoding is not None:
+        _check_encoding(encoding)
+    return _marked(raw) or encoding or _guess_encoding(raw)
+
+
+def _marked(raw: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if raw.startswith(mark)), None)
 
 
 def _check_encoding(encoding: str) -> None:

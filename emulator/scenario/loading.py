@@ -11,11 +11,13 @@ from pydantic.fields import FieldInfo
 
 from funemu.data.errors import InputError
 from funemu.data.messages import suggest
+from funemu.data.sources import IN_MEMORY, NAMED_SOURCES
 from funemu.data.tables.text import read_text
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.fields import Section, plain_key
 
-_PATH_KEYS = {"data.source": ("synthetic", "blogfeedback"), "data.test": (), "network.devices": ()}
+_PATH_KEYS = {"data.source": (*NAMED_SOURCES, IN_MEMORY), "data.test": (), "network.devices": ()}
+_RESERVED_WORDS = ("synthetic", "blogfeedback")  # any other word gives way to a file of that name
 
 
 def known_keys() -> Iterator[tuple[str, FieldInfo]]:
@@ -105,8 +107,9 @@ def _normalise(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     found = {dotted_key(key): value for key, value in settings.items()}
     for key, words in _PATH_KEYS.items():
         value = found.get(key)
-        if isinstance(value, str) and value.strip().lower() in words:
-            found[key] = value.strip().lower()
+        word = value.strip().lower() if isinstance(value, str) else None
+        if word in words and (word in _RESERVED_WORDS or not (folder / str(value).strip()).is_file()):
+            found[key] = word
         elif isinstance(value, Path) or (isinstance(value, str) and value.strip()):
             found[key] = str(_locate(str(value).strip(), folder))
     if isinstance(over := found.get("study.over"), dict):

@@ -1,6 +1,7 @@
-"""The files that a scenario names."""
+"""The files that a scenario names, and data in memory."""
 
 import os
+from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -10,26 +11,39 @@ from funemu.data.datasets.blogfeedback import TRAIN_ROWS
 from funemu.data.datasets.synthetic import synthetic_dataset
 from funemu.data.errors import InputError
 from funemu.data.messages import printable
-from funemu.data.sources import load_dataset
+from funemu.data.sources import IN_MEMORY, NAMED_SOURCES, load_dataset, may_name_owners, refuse_table_keys
 from funemu.data.tables.devices import DeviceTable, read_devices
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change
 from funemu.emulator.streams import stream
 
 _MOST_SYNTHETIC_ROWS = 600_000  # a run holds each row about three times, at 2 kB a copy
 
 
 class Sources:
-    """Reads each file once. Filled and pickled, it carries a study's inputs to workers that share no disk."""
+    """Reads each file once. Filled and pickled, it carries a study's inputs to workers that share no disk.
 
-    def __init__(self) -> None:
-        self.datasets: dict[tuple[str | None, ...], Dataset] = {}
+    Args:
+        data: Rows in memory, in place of `data.source`: a DataFrame, `(X, y)` or `(X, y, owners)`. A scenario must
+            pass through `settle` before it is used with them.
+    """
+
+    def __init__(self, data: Any = None) -> None:
+        self.datasets: dict[tuple[Any, ...], Dataset] = {}
         self.tables: dict[tuple[str | None, ...], DeviceTable] = {}
         self.recent: tuple[Any, Any] | None = None  # the last learning task made from them, and what shaped it
-        self._found = {"synthetic", "blogfeedback"}
+        self._data = data
+        self._found = {*NAMED_SOURCES, IN_MEMORY}
+        self._may_name_owners: dict[str, bool] = {IN_MEMORY: isinstance(data, tuple) and len(data) == 3}
+
+    def settle(self, scenario: Scenario) -> Scenario:
+        """The scenario, saying so if its data is in memory, so that a stored copy cannot run on other data."""
+        return scenario if self._data is None else change(scenario, {"data.source": IN_MEMORY})
 
     def dataset(self, scenario: Scenario, rows_needed: int = 0) -> Dataset:
         """Generated data grows with `rows_needed`, so that every user also has twins."""
         data = scenario.data
+        self._check_memory(data.source)
         if data.source == "synthetic":
             self.check(scenario)
             if rows_needed > _MOST_SYNTHETIC_ROWS:
@@ -38,15 +52,18 @@ class Sources:
                     f"{_MOST_SYNTHETIC_ROWS:,}. Lower device.samples or network.users."
                 )
             return _synthetic(scenario.seed, min(max(TRAIN_ROWS, 2 * rows_needed), _MOST_SYNTHETIC_ROWS))
-        options = data.model_dump(include={"target", "user_column", "test", "encoding", "decimal"})
+        options = data.model_dump(include={"target", "user_column", "ignore", "test", "encoding", "decimal"})
         key = (data.source, *options.values())
         if key not in self.datasets:
-            self.datasets[key] = load_dataset(data.source, **options)
+            self.datasets[key] = load_dataset(data.source, data=self._data, **options)
         return self.datasets[key]
 
     def owners(self, scenario: Scenario) -> dict[str, Indices] | None:
         """Each user's rows, where the data says who owns them. Data that cannot say so is not read."""
-        return self.dataset(scenario).owners if scenario.data.user_column else None
+        data = scenario.data
+        if not data.user_column and data.source not in self._may_name_owners:
+            self._may_name_owners[data.source] = may_name_owners(data.source, data.encoding)
+        return self.dataset(scenario).owners if data.user_column or self._may_name_owners[data.source] else None
 
     def devices(self, scenario: Scenario) -> DeviceTable | None:
         path, data = scenario.network.devices, scenario.data
@@ -60,13 +77,24 @@ class Sources:
     def check(self, scenario: Scenario) -> None:
         """Refuse a wrong source even where its rows are not needed."""
         data = scenario.data
-        if data.source == "synthetic" and (data.target or data.user_column or data.test):
-            key = "target" if data.target else "user_column" if data.user_column else "test"
-            raise InputError(f"data.{key} is for tables, but data.source is synthetic. Give the path of a table.")
+        self._check_memory(data.source)
+        if data.source == "synthetic":
+            refuse_table_keys("synthetic", **data.model_dump(include={"target", "user_column", "ignore", "test"}))
         # Unlike Path.exists, this never raises.
         if data.source not in self._found and not os.path.exists(data.source):  # noqa: PTH110
-            raise InputError(f"data.source: {printable(data.source)} does not exist.")
+            near = get_close_matches(Path(data.source).name.casefold(), NAMED_SOURCES, n=1, cutoff=0.75)
+            hint = f' Did you mean "{near[0]}"?' if near else ""
+            raise InputError(f"data.source: {printable(data.source)} does not exist.{hint}")
         self._found.add(data.source)
+
+    def _check_memory(self, source: str) -> None:
+        if source == IN_MEMORY and self._data is None:
+            raise InputError(
+                f'data.source is "{IN_MEMORY}": these rows were passed in from Python, and are not stored. '
+                "Pass them again as data=, or set data.source to a file."
+            )
+        if source != IN_MEMORY and self._data is not None:
+            raise InputError(f"data.source is {printable(source)}, but rows were also passed as data=. Give only one.")
 
 
 @lru_cache(maxsize=1)

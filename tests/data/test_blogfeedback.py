@@ -92,7 +92,7 @@ def test_damaged_or_foreign_zip(tmp_path):
         with pytest.raises(InputError, match=words):
             load_dataset(str(path))
     with pytest.raises(InputError, match="holds no blogData_train"):
-        load_dataset(str(pack(path, {"other.csv": "1,2"})))
+        blogfeedback.read_blogfeedback(pack(path, {"other.csv": "1,2"}))
 
 
 def test_declared_size_is_limited(tmp_path, monkeypatch):
@@ -122,6 +122,7 @@ def server(tmp_path, monkeypatch):
         monkeypatch.delenv("FUNEMU_BLOGFEEDBACK", raising=False)
         monkeypatch.setattr(blogfeedback, "URL", f"http://127.0.0.1:{listener.server_port}/b.zip")
         monkeypatch.setattr(blogfeedback, "SHA256", hashlib.sha256(content).hexdigest())
+        monkeypatch.setattr(download, "_PAUSES_S", (0, 0), raising=False)
         monkeypatch.setattr(download, "cache_folder", lambda: tmp_path / "cache")
         threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True).start()
         yield requests

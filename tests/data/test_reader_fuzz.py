@@ -27,7 +27,8 @@ def test_any_file_gives_finite_numbers_or_a_printable_error(folder, content, use
     path.write_bytes(content)
     try:
         dataset = load_dataset(str(path), user_column=user_column, test=str(path), decimal=decimal)
-        assert dataset.train.features.size and np.isfinite(dataset.train.features).all()
+        assert dataset.train.features.size and not np.isinf(dataset.train.features).any()
+        assert np.isfinite(dataset.train.targets).all()
         assert all(note.isprintable() for note in dataset.notes)
     except InputError as error:
         assert str(error).isprintable()

@@ -107,18 +107,24 @@ def test_a_later_row_settles_an_ambiguous_number(load):
     [
         ("", {}, "t.csv is empty"),
         ("a,y\n\n", {}, "no data rows"),
-        ("a y\n1 2\n", {}, "only one column"),
-        ("a,y\n1,2\n\n,3\n", {}, "t.csv, row 4, column 'a': the cell is empty"),
-        ("sep=;\na;y\n1;2\n3;\n", {}, "row 4, column 'y': the cell is empty"),
+        ("a\n1\n", {}, "only one column"),
+        ("a,y\n1,2\n\nx,3\n", {}, "t.csv, row 4, column 'a': 'x' is not a number"),
+        ("sep=;\na;y\n1;2\n3\n", {}, "row 4, column 'y': the cell is missing"),
         ("a,y\r\n1,2\r\n3,x\r\n", {}, "row 3, column 'y': 'x' is not a number"),
-        ("a,y\n1,NaN\n", {}, "row 2, column 'y': 'NaN' is not a finite"),
+        ("a,y\n1,NaN\n", {}, "column 'y', the target, is empty"),
+        ("a,y\n1,-inf\n", {}, "row 2, column 'y': '-inf' is not a finite"),
         ("a,y\n1,1e999\n", {}, "not a finite"),
-        ("a,y\n1,1_0\n", {}, "'1_0' is not a number"),
+        ("a,y\n1,2\n1,1_0\n", {}, "'1_0' is not a number"),
         ("a,y\n1,2\n1,\x1b[2J\n", {}, r"'\\x1b\[2J' is not a number"),
         ("a,y\n1,5,2,5\n", {}, "row 2, column 3: the row has 4 cells.*semicolons"),
         ('a,b,y\n1,2,3\n1,"2,3\n4,5,6\n', {}, "row 3: .*quote that is never closed"),
-        ("a,A ,y\n1,2,3\n", {}, "row 1, column 2: the name 'A' repeats"),
-        (",a,y\n0,1,2\n", {}, "row 1, column 1: the column has no name"),
+        ('a,y,b\n1,2,"x\n4,5,z\n', {}, "row 2: .*quote that is never closed"),
+        ('a,y,b\n1,2,x\n1,2,"x\n4,5,"z\n4,5,z\n', {}, "row 3: .*quote that is never closed"),
+        ("a,a ,y\n1,2,3\n", {"target": "a"}, "data.target: columns 1 and 2 .* are both 'a'"),
+        ("a,b,y\n1,2,3\n", {"ignore": ["c"]}, "data.ignore: .* no column 'c'"),
+        ("a,b,y\n1,2,3\n", {"ignore": [4]}, "data.ignore: .* number from 1 to 3"),
+        ("a,b,y\n1,2,3\n", {"ignore": [3], "target": "y"}, "data.ignore and data.target both name column 'y'"),
+        ("a,y\n1,2024-01-31\n", {}, "'y' cannot be the target, as it holds dates"),
         ("a;y\n1,234;1\n", {}, "row 2, column 'a': '1,234' is ambiguous.*data.decimal"),
         ("a;y\n1.234;1\n", {}, "ambiguous"),
         ('a,y\n"1,234",1\n', {}, "ambiguous"),
@@ -127,7 +133,7 @@ def test_a_later_row_settles_an_ambiguous_number(load):
         ("a,price\n1,2\n", {"target": "prise"}, "data.target: .* no column 'prise'. Did you mean 'price'"),
         ("1,2\n3,4\n", {"target": "y"}, "number from 1 to 2"),
         (CLEAN, {"user_column": "users"}, "data.user_column: .*Did you mean 'user'"),
-        (CLEAN, {}, "row 2, column 'user'.*set data.user_column to 'user'"),
+        (CLEAN, {}, "row 2, column 'user': 'Zoë' is not a number.*data.ignore"),
         (CLEAN, {"user_column": "user", "target": "user"}, "both name column 'user'"),
         ("user,y\nu,1\n", {"user_column": "user"}, "no feature column"),
         (CLEAN + ",1,2,3\n", {"user_column": "user"}, "row 6, column 'user': the id is empty"),
@@ -139,7 +145,7 @@ def test_a_later_row_settles_an_ambiguous_number(load):
         ("1,oops,3\n4,5,6\n", {}, "row 1, column '2'"),
         ("1,2\n4,5,6\n7,8,9\n", {}, "row 1, column '3'"),
         ("5\n4,5\n7,8\n", {}, "row 1, column '2'"),
-        ("nan,inf\n1,2\n", {}, "row 1, column '1'"),
+        ("nan,inf\n1,2\n", {}, "row 1, column '2'"),
         ("x,#DIV/0!\n1,2\n", {}, "row 1, column '1'"),
         ("#DIV/0!\n1,2\n3,4\n", {}, "row 1, column '2'"),
         ("a,y\nlow,high\n1,2\n", {}, "row 2, column 'a'"),
@@ -182,6 +188,6 @@ def test_importing_loads_no_heavy_library():
     code = (
         "import sys; from funemu.data import federation, sources, units; from funemu.data.tables import devices;"
         "from funemu.data.datasets import synthetic;"
-        "assert not {'sklearn', 'scipy', 'pooch', 'torch'} & set(sys.modules)"
+        "assert not {'sklearn', 'scipy', 'pooch', 'torch', 'pandas', 'pyarrow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
