@@ -1,19 +1,20 @@
 """The command line. Heavy imports wait inside the commands, so that help comes at once."""
 
-import atexit
-import gc
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from funemu.experiments.benchmark.parts import PARTS, run_benchmark
+from funemu.experiments.machine import settle_in
 from funemu.experiments.presets import PRESETS
+from funemu.experiments.report.spelling import spelled
 
 BAD_INPUT, INFEASIBLE = 2, 3
 
 app = typer.Typer(
-    help="Emulate federated unlearning over a wireless network, and set the promised delay beside the outcome.",
+    help="Emulate federated unlearning over a wireless network: which method forgets, in how many seconds and joules?",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -25,7 +26,7 @@ Scenario = Annotated[
 ]
 Data = Annotated[
     str | None,
-    typer.Option("--data", metavar="SOURCE", help="synthetic, blogfeedback, or the path of its zip or of a table."),
+    typer.Option("--data", metavar="SOURCE", help="The path of a table, or a name from `funemu list data`."),
 ]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help='Set a key, as in network.bandwidth="10 MHz".')
@@ -37,6 +38,23 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON document inst
 Force = Annotated[bool, typer.Option("--force", help="Replace what an earlier command wrote there.")]
 
 
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"funemu {version('funemu')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 @app.command()
 def run(
     scenario: Scenario = None,
@@ -46,7 +64,7 @@ def run(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Plan, train, unlearn, and check T* against the clock."""
+    """Train, unlearn by each method, and give the verdict."""
     from funemu.experiments import commands
 
     commands.run(commands.scenario_from(scenario, data, settings), out, force=force, as_json=as_json)
@@ -54,7 +72,7 @@ def run(
 
 @app.command()
 def plan(scenario: Scenario = None, data: Data = None, settings: Settings = None, as_json: Json = False) -> None:
-    """Show η*, T* and each device's allocation."""
+    """Show the predicted delay and each device's allocation."""
     from funemu.experiments import commands
 
     commands.plan(commands.scenario_from(scenario, data, settings), as_json=as_json)
@@ -62,11 +80,11 @@ def plan(scenario: Scenario = None, data: Data = None, settings: Settings = None
 
 @app.command()
 def study(
-    name: Annotated[str, typer.Argument(help="figures, lemma1, methods, csi, dynamics or sweep.", show_default=False)],
+    name: Annotated[str, typer.Argument(help="A name from `funemu list studies`.", show_default=False)],
     scenario: Scenario = None,
     data: Data = None,
     settings: Settings = None,
-    over: Annotated[list[str] | None, typer.Option(metavar="KEY=A,B,…", help="The values to take for a key.")] = None,
+    over: Annotated[list[str] | None, typer.Option(metavar="KEY=A,B,...", help="The values to take for a key.")] = None,
     emulate: Annotated[bool, typer.Option("--emulate", help="Emulate a sweep's points, not just plan them.")] = False,
     draws: Annotated[int | None, typer.Option(metavar="N", help="Random networks; each study has a default.")] = None,
     jobs: Annotated[
@@ -81,6 +99,19 @@ def study(
 
     chosen = commands.with_axes(commands.scenario_from(scenario, data, settings), over, emulate=emulate)
     commands.study(name, chosen, draws=draws, jobs=jobs, scheduler=scheduler, out=out, as_json=as_json)
+
+
+@app.command("list")
+def list_names(
+    kinds: Annotated[
+        list[str] | None, typer.Argument(help="presets, data, methods, models, studies; all by default.")
+    ] = None,
+) -> None:
+    """Show the presets, data sets, methods, models and studies."""
+    from funemu.experiments.listing import listing
+    from funemu.experiments.report.terminal import show
+
+    show(listing(kinds or []))
 
 
 @app.command()
@@ -102,23 +133,20 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 @app.command()
 def benchmark(
     parts: Annotated[
-        list[str] | None, typer.Argument(help="solver, figures, startup, round, run; all by default.")
+        list[str] | None, typer.Argument(help=f"{', '.join(PARTS)}; all by default.", show_default=False)
     ] = None,
     data: Data = None,
+    against: Annotated[
+        str | None,
+        typer.Option(metavar="PROGRAM", help="Time the default run against another installation's python or funemu."),
+    ] = None,
 ) -> None:
     """Measure speed and memory, as ratios taken in one run."""
-    from funemu.experiments.benchmark.measures import run_benchmark
-
-    run_benchmark(parts or [], data or "synthetic")
+    run_benchmark(parts or [], data or "synthetic", against)
 
 
 def main() -> None:
-    # The libraries make a million lasting objects, and searching them for garbage slows both start and exit.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    settle_in()
     try:
         app()
     except Exception as error:
@@ -127,5 +155,6 @@ def main() -> None:
         if not isinstance(error, InputError | ParameterError | InfeasibleError | MemoryError):
             raise
         memory = "Out of memory. Use fewer users, rows or jobs."
-        print(f"funemu: {memory if isinstance(error, MemoryError) else error}", file=sys.stderr)
+        message = f"funemu: {memory if isinstance(error, MemoryError) else error}"
+        print(spelled(message, sys.stderr.encoding), file=sys.stderr)
         sys.exit(INFEASIBLE if isinstance(error, InfeasibleError) else BAD_INPUT)

@@ -1,7 +1,7 @@
 """What each command does."""
 
 import os
-import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ from funemu.emulator.scenario.loading import change, dotted_key, parse_value, re
 from funemu.emulator.summary import plan_summary
 from funemu.experiments.presets import locate
 from funemu.experiments.report.plan_page import plan_page
-from funemu.experiments.report.terminal import show
+from funemu.experiments.report.terminal import console, show, stage_bar
 from funemu.experiments.storage.files import REPORT, RESULT, read_stamped, staged, to_json
+from funemu.experiments.storage.reports import as_typed, draw_report
 from funemu.experiments.template import commented_scenario
 
 
@@ -43,7 +44,8 @@ def _pairs(flag: str, texts: list[str] | None) -> list[tuple[str, str]]:
 
 
 def plan(scenario: Scenario, *, as_json: bool) -> None:
-    summary = plan_summary(pipeline.plan(scenario))
+    with stage_bar(console(stderr=True), "Planning"):
+        summary = plan_summary(pipeline.plan(scenario))
     if as_json:
         print(to_json(summary))
     else:
@@ -51,15 +53,20 @@ def plan(scenario: Scenario, *, as_json: bool) -> None:
 
 
 def run(scenario: Scenario, out: Path | None, *, force: bool, as_json: bool) -> None:
-    from funemu.experiments.storage.runs import claimed, new_folder, write_run
+    from funemu.experiments.storage.runs import claimed, draw_run, new_folder, write_run
 
-    folder = out or new_folder()
-    with claimed(folder, force=force) as stage:
-        stored = write_run(pipeline.run(scenario, tell=lambda news: print(news, file=sys.stderr)), stage)
+    folder, screen = out or new_folder(), console(stderr=True)
+    with stage_bar(screen, "Reading the data") as progress:
+        with claimed(folder, force=force) as stage:
+            result = pipeline.run(scenario, tell=partial(screen.print, soft_wrap=True))
+            progress("Storing the result", None)
+            summary = write_run(result, stage)
+        progress("Drawing the report", None)
+        page = draw_run(folder)
     if as_json:
-        print(to_json(stored.summary | {"folder": str(folder.absolute())}))
+        print(to_json(summary | {"folder": str(folder.absolute())}))
     else:
-        show(stored.page())
+        show(page)
         _point_to(folder)
 
 
@@ -70,7 +77,7 @@ def study(name: str, scenario: Scenario, *, out: Path | None, as_json: bool, **o
     stored = read_stamped(folder / RESULT)
     if as_json:
         places = {"table": folder / stored["table"], "report": folder / REPORT, "folder": folder}
-        brief = {key: value for key, value in stored.items() if key not in ("rows", "curves")}
+        brief = {key: value for key, value in stored.items() if key not in ("rows", "curves", "tables")}
         print(to_json(brief | {key: str(path.absolute()) for key, path in places.items()}))
     else:
         show(study_page(stored))
@@ -82,11 +89,10 @@ def init(path: Path, *, force: bool) -> None:
         raise InputError(f"{printable(path)} exists. Give another name, or use --force.")
     with staged(path.parent) as stage:
         (stage / path.name).write_text(commented_scenario(), encoding="utf-8")
-    print(f"Wrote {printable(path)}. Edit it, then: funemu run {printable(path)}")
+    print(f"Wrote {printable(path)}. Edit it, then: funemu run {as_typed(path)}")
 
 
 def report(folder: Path) -> None:
-    from funemu.experiments.report.html import write_html
     from funemu.experiments.storage.runs import load_run
     from funemu.experiments.studies.running.runner import CHART_FORMATS, study_page
 
@@ -94,11 +100,12 @@ def report(folder: Path) -> None:
     is_study = stored.get("kind") == "study"
     try:
         page = study_page(stored) if is_study else load_run(folder).page()
-        with staged(folder) as stage:
-            write_html(page, stage / REPORT, also=CHART_FORMATS if is_study else ())
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{printable(folder)}: the stored result is damaged ({error!r}).") from None
-    show(page)
+    try:
+        draw_report(folder, lambda: page, also=CHART_FORMATS if is_study else ())
+    finally:
+        show(page)  # the findings can be read even where no chart can be drawn
     _point_to(folder)
 
 

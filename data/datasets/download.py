@@ -1,12 +1,36 @@
 """One file fetched once into a cache, and verified on every use."""
 
 import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+from funemu.data.cache import can_write, spare_folder
 from funemu.data.errors import InputError
 from funemu.data.messages import printable
 
+Progress = Callable[[str, float | None], None]  # the stage, and the share of it that is done if that is known
+
 _TIMEOUT_S = 20
+_PAUSES_S: tuple[float, ...] = (0.5, 1, 2, 4)  # before each further attempt
+_LONGEST_PAUSE_S = 30  # that a server may ask for
+_BLOCK_BYTES = 65_536
+_progress: ContextVar[Progress] = ContextVar("progress", default=lambda stage, done: None)
+
+
+@contextmanager
+def reporting(progress: Progress) -> Iterator[None]:
+    """Downloads inside this block tell `progress` how far they are."""
+    token = _progress.set(progress)
+    try:
+        yield
+    finally:
+        _progress.reset(token)
 
 
 def cache_folder() -> Path:
@@ -16,15 +40,19 @@ def cache_folder() -> Path:
 
 
 def fetch(*, url: str, sha256: str, cache: Path, advice: str) -> Path:
-    """The cached copy of `url`. `advice` tells a user what to do when it cannot be had."""
+    """The cached copy of `url`. `advice` tells a user what to do when it cannot be had.
+
+    A failure that may pass is tried again. Where `cache` cannot be written to, a temporary folder stands in.
+    """
     import pooch
 
-    logger = pooch.get_logger()
+    name, logger = url.rpartition("/")[2], pooch.get_logger()
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_S)
-        return Path(pooch.retrieve(url, f"sha256:{sha256}", url.rpartition("/")[2], cache, downloader=downloader))
+        if not os.path.lexists(cache / name) and not can_write(cache):
+            cache = spare_folder()
+        return Path(_with_retries(partial(pooch.retrieve, url, f"sha256:{sha256}", name, cache), name))
     except OSError as error:  # The errors of requests are OSErrors too.
         raise InputError(f"Could not download {url} to {printable(cache)}: {_reason(error)}. {advice}") from None
     except ValueError:
@@ -33,9 +61,60 @@ def fetch(*, url: str, sha256: str, cache: Path, advice: str) -> Path:
         logger.setLevel(level)
 
 
-def _reason(error: OSError) -> str:
+def _with_retries(retrieve: Callable[..., str], name: str) -> str:
+    stage, spoilt = f"Downloading {name}", False
+    for attempt, pause_s in enumerate(_PAUSES_S, 2):
+        try:
+            return retrieve(downloader=partial(_download, stage))
+        except OSError as error:
+            if not _may_pass(error):
+                raise
+            pause_s = max(pause_s, _asked_pause_s(error))
+        except ValueError:
+            # Where the server states no length, a cut connection looks like a wrong file. Twice, it is one.
+            if spoilt:
+                raise
+            spoilt = True
+        stage = f"Downloading {name}, attempt {attempt} of {len(_PAUSES_S) + 1}"
+        _progress.get()(stage, None)
+        time.sleep(pause_s)
+    return retrieve(downloader=partial(_download, stage))
+
+
+def _download(stage: str, url: str, path: str, registry: Any) -> None:
+    """A downloader for Pooch, which verifies the file and moves it into place."""
+    import requests
+
+    progress = _progress.get()
+    progress(stage, None)
+    with requests.get(url, timeout=_TIMEOUT_S, stream=True) as response, Path(path).open("wb") as file:
+        response.raise_for_status()
+        length = response.headers.get("Content-Length", "")
+        size = int(length) if length.isdecimal() else 0
+        for block in response.iter_content(_BLOCK_BYTES):
+            file.write(block)
+            progress(stage, min(1.0, file.tell() / size) if size else None)
+
+
+def _may_pass(error: OSError) -> bool:
     if (response := getattr(error, "response", None)) is not None:
-        return f"the server answered with status {response.status_code}"
-    if type(error).__module__.startswith("requests"):
-        return f"the connection failed ({type(error).__name__})"
+        return response.status_code in (408, 429) or response.status_code >= 500
+    return _is_from_network(error)
+
+
+def _is_from_network(error: OSError) -> bool:
+    return type(error).__module__.startswith("requests")
+
+
+def _asked_pause_s(error: OSError) -> int:
+    asked = getattr(getattr(error, "response", None), "headers", {}).get("Retry-After", "")
+    return min(int(asked), _LONGEST_PAUSE_S) if asked.isdecimal() else 0
+
+
+def _reason(error: OSError) -> str:
+    tried = f", at the last of {len(_PAUSES_S) + 1} attempts" if _may_pass(error) else ""
+    if (response := getattr(error, "response", None)) is not None:
+        return f"the server answered with status {response.status_code}{tried}"
+    if _is_from_network(error):
+        return f"the connection failed ({type(error).__name__}){tried}"
     return printable(error.strerror or error)

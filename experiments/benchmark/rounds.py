@@ -1,9 +1,16 @@
 """One DANE round of those who stay, the way funemu does it and the plain way."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 import torch
 
-from funemu.emulator.setup.task import Task
+from funemu.emulator.scenario.loading import read_scenario
+from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.task import Task, prepare, single_threaded
+from funemu.experiments.benchmark.measures import Line, timed
+from funemu.experiments.report.page import number, seconds
 from funemu.models.learning.model import shares
 from funemu.models.radio.network import Array
 
@@ -34,3 +41,15 @@ def autograd_round(task: Task, weights: Array, steps: int) -> Array:
             update = update - c.step_size * (gradient(k, start + update) - first + direction)
         updates.append(update)
     return (start + share @ torch.stack(updates)).numpy()
+
+
+def one_round(source: str) -> Iterator[Line]:
+    with single_threaded():
+        task = prepare(read_scenario(None, {"data.source": source}), Sources())
+        start = folded_round(task, task.model.start, 21)
+        difference = np.abs(folded_round(task, start, 21) - autograd_round(task, start, 21)).max()
+        slow_s, fast_s = (timed(partial(one, task, start, 21), 21) for one in (autograd_round, folded_round))
+    slow_s = min(slow_s, timed(partial(autograd_round, task, start, 21), 21))  # the baseline may use every core
+    measured = f"{number(slow_s / fast_s)}× ({seconds(slow_s)} and {seconds(fast_s)})"
+    yield Line("A 21-step round, autograd loop over funemu", measured, "20×", slow_s >= 20 * fast_s)
+    yield Line("The difference in weights", f"{difference:.1g}", "1e-10", difference <= 1e-10)

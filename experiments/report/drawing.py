@@ -77,11 +77,13 @@ def legend(axes: Any, columns: int = 2) -> None:
 
 
 def render(chart: Chart, *formats: str) -> list[bytes]:
-    from matplotlib import rc_context
+    from matplotlib import rc_context, rcParamsDefault
     from matplotlib.figure import Figure
 
     pictures = []
-    with rc_context(_STYLE), warnings.catch_warnings():
+    # Matplotlib's own, whatever the user's matplotlibrc says.
+    defaults: Any = {key: rcParamsDefault[key] for key in rcParamsDefault if key != "backend"}
+    with rc_context(defaults | _STYLE), warnings.catch_warnings():
         # The browser has fonts for scripts that Matplotlib's lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(figsize=(_WIDTH, chart.height), layout="constrained")

@@ -5,14 +5,14 @@ from importlib.resources import files
 from itertools import groupby
 from pathlib import Path
 
-from jinja2 import Environment, StrictUndefined
-
 from funemu.experiments.report.drawing import render
 from funemu.experiments.report.page import Page
 
 
 def write_html(page: Page, path: Path, *, also: tuple[str, ...] = ()) -> None:
     """`also` names formats in which each chart is saved beside the page."""
+    from jinja2 import Environment, StrictUndefined
+
     pictures = {}
     for chart in page.charts:
         svg, *others = render(chart, "svg", *also)

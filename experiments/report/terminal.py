@@ -1,26 +1,39 @@
-"""A page in the terminal."""
+"""A page in the terminal, and the progress of long work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from funemu.data.datasets import download
 from funemu.experiments.report.page import Page, Table
+from funemu.experiments.report.spelling import spelled
+
+
+class _SpellingConsole(Console):
+    """Symbols are spelled out before lines are wrapped and columns measured."""
+
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str(spelled(text, self.encoding), **options)
 
 
 def console(*, stderr: bool = False) -> Console:
     """Ids and names are text, never markup."""
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    return _SpellingConsole(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
 def show(page: Page) -> None:
     screen = console()
-    screen.print(Text(page.title, "bold"))
+    screen.print(page.title, style="bold")
     screen.print(page.subtitle)
     for section in page.sections:
         if section.on_screen:
             screen.print()
-            screen.print(Text(section.title, "bold"))
+            screen.print(section.title, style="bold")
             for block in section.blocks:
                 if isinstance(block, str):
                     screen.print(block)
@@ -31,7 +44,29 @@ def show(page: Page) -> None:
 def _table(table: Table) -> RichTable:
     drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, show_header=any(table.header), padding=(0, 0, 0, 1))
     for k, name in enumerate(table.header):
-        drawn.add_column(Text(name), justify="left" if k < table.labels else "right", overflow="fold")
+        drawn.add_column(name, justify="left" if k < table.labels else "right", overflow="fold")
     for row in table.rows:
-        drawn.add_row(*map(Text, row))
+        drawn.add_row(*row)
     return drawn
+
+
+@contextmanager
+def stage_bar(screen: Console, first: str) -> Iterator[download.Progress]:
+    """A bar with the stage's name, which downloads use too. It is gone at the end, and never shown off a terminal."""
+    if not screen.is_interactive:
+        yield lambda stage, done: None
+        return
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=screen, transient=True, redirect_stdout=False, refresh_per_second=5) as bar:
+        bar.add_task(first, total=None)
+        (task,) = bar.tasks
+
+        def advance(stage: str, done: float | None) -> None:
+            # Set, not updated: `update` cannot make a total unknown again, and would stop the clock at 100%.
+            task.description, task.completed = spelled(stage, screen.encoding), done or 0
+            task.total = None if done is None else 1
+
+        with download.reporting(advance):
+            yield advance

@@ -1,16 +1,17 @@
 """Writing results so that a failure, a full disk or Ctrl-C leaves earlier ones whole."""
 
+import errno
 import json
 import os
 import platform
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
+from secrets import token_hex
 from typing import Any
 
 from funemu.data.errors import InputError
@@ -28,16 +29,18 @@ def staged(folder: Path) -> Iterator[Path]:
     stage = None
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+        stage = folder / f".partial-{token_hex(6)}"
+        stage.mkdir()  # not by mkdtemp: on Windows its files would stay private after the move
         (stage / "probe").write_bytes(b"0")
         (stage / "probe").unlink()
         yield stage
         # The result goes last: with it, a folder counts as finished.
         paths = sorted(stage.iterdir(), key=lambda path: path.name == RESULT)
         for path in paths:
-            with path.open("r+b") as file:
-                os.fsync(file.fileno())
+            _flush(path)
         with _without_interrupts():
+            if stage / RESULT in paths:
+                (folder / REPORT).unlink(missing_ok=True)  # it shows the result before
             for path in paths:
                 path.replace(folder / path.name)
     except OSError as error:
@@ -50,9 +53,19 @@ def staged(folder: Path) -> Iterator[Path]:
                 place.rmdir()  # only if it is still empty
 
 
+def _flush(path: Path) -> None:
+    with path.open("r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some network drives cannot
+                raise
+
+
 @contextmanager
 def _without_interrupts() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
+    # A program that embeds Python may have a handler that could not be put back.
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
         yield
         return
     caught: list[int] = []

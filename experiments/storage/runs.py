@@ -10,6 +10,7 @@ from pathlib import Path
 from secrets import token_hex
 from typing import Any
 
+import numpy as np
 import tomli_w
 from safetensors import SafetensorError
 from safetensors.numpy import load, save
@@ -20,7 +21,6 @@ from funemu.emulator.engine.learner import Round
 from funemu.emulator.engine.trace import Event
 from funemu.emulator.pipeline import Result
 from funemu.emulator.summary import Json, run_summary
-from funemu.experiments.report.html import write_html
 from funemu.experiments.report.page import Page
 from funemu.experiments.report.run_page import run_page
 from funemu.experiments.storage.files import (
@@ -32,8 +32,9 @@ from funemu.experiments.storage.files import (
     read_stamped,
     staged,
     stamp,
-    to_json,
+    write_json,
 )
+from funemu.experiments.storage.reports import draw_report
 from funemu.experiments.storage.sheets import read_sheet, write_sheet
 from funemu.models.radio.network import Array
 
@@ -43,12 +44,15 @@ TRAINING = "training"
 
 @dataclass(frozen=True)
 class StoredRun:
+    """A run's folder, read back."""
+
     folder: Path
     summary: Json  # result.json
-    rounds: list[Json]
+    rounds: list[Json]  # the rows of rounds.csv
     weights: dict[str, Array]  # by method, and of the training
 
     def events(self) -> Iterator[Json]:
+        """The rows of trace.csv, read as they are needed."""
         with _reading(self.folder / TRACE) as path:
             yield from read_sheet(path, texts=("stage", "device", "phase"), wholes=("round",))
 
@@ -78,31 +82,61 @@ def claimed(folder: Path, *, force: bool) -> Iterator[Path]:
         refuse_taken()  # another run may have finished meanwhile
 
 
-def write_run(result: Result, stage: Path) -> StoredRun:
-    """The report is drawn from the stored files, so that it can be drawn again just the same."""
+def write_run(result: Result, stage: Path) -> Json:
+    """Everything but the report. Returns the summary."""
     summary: Json = stamp("run") | {"seed": result.scenario.seed} | run_summary(result)
     stages = {TRAINING: result.training, **result.methods}
-    (stage / RESULT).write_text(to_json(summary))
+    write_json(stage / RESULT, summary)
     (stage / SCENARIO).write_text(tomli_w.dumps(summary["scenario"]), encoding="utf-8")
-    (stage / WEIGHTS).write_bytes(save({name: outcome.weights for name, outcome in stages.items()}))
+    # safetensors writes the memory as it lies, whatever the strides.
+    weights = {name: np.ascontiguousarray(outcome.weights, np.float64) for name, outcome in stages.items()}
+    (stage / WEIGHTS).write_bytes(save(weights))
     rounds = ((name, *row) for name, outcome in stages.items() for row in outcome.log)
     write_sheet(stage / ROUNDS, ("stage", *Round._fields), rounds, texts=stages)
     events = ((name, *event) for name in (*result.methods, TRAINING) for event in stages[name].meters.trace)
     write_sheet(stage / TRACE, ("stage", *Event._fields), events, texts=(*stages, *result.network.ids))
-    stored = load_run(stage)
-    write_html(stored.page(), stage / REPORT)
-    return stored
+    return summary
+
+
+def draw_run(folder: Path) -> Page:
+    """The report is drawn from the stored files, so that it can be drawn again just the same."""
+    return draw_report(folder, lambda: load_run(folder).page())
 
 
 def save_run(result: Result, folder: str | Path | None = None, *, force: bool = False) -> Path:
-    """Into a new folder under runs/ by default."""
+    """Store a run, and then draw its report.
+
+    Args:
+        result: What `run` returned.
+        folder: Where to; a new folder under runs/ by default.
+        force: Whether to replace an earlier run there.
+
+    Returns:
+        The folder.
+
+    Raises:
+        InputError: The folder is taken or cannot be written to, or the report could not be drawn. In the last case
+            the run is stored, and the message says how to draw it again.
+    """
     place = Path(folder) if folder else new_folder()
     with claimed(place, force=force) as stage:
         write_run(result, stage)
+    draw_run(place)
     return place
 
 
 def load_run(folder: str | Path) -> StoredRun:
+    """Read a stored run, of this version or an earlier one.
+
+    Args:
+        folder: What `save_run` or `funemu run` wrote.
+
+    Returns:
+        Its `summary`, `rounds`, `weights` and `events()`.
+
+    Raises:
+        InputError: The folder holds no run, a file is damaged, or its format is of a later version.
+    """
     place = Path(folder)
     summary = read_stamped(place / RESULT)
     if summary.get("kind") != "run":

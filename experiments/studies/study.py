@@ -60,6 +60,7 @@ class Findings:
     rows: list[Json]  # the tidy table
     findings: Json  # what is concluded from it
     curves: list[Json] = field(default_factory=list)  # what the charts need beyond it
+    tables: dict[str, list[Json]] = field(default_factory=dict)  # further tidy tables, each stored as NAME.csv
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,16 +7,20 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 from scenarios import small
 
-from funemu.emulator import METHODS, Method, change, read_scenario
+from funemu.emulator import METHODS, MODELS, SCHEMES, InputError, Method, change, read_scenario
 from funemu.experiments import run_study
 from funemu.experiments.presets import PRESETS
-from funemu.experiments.studies.running import workers
+from funemu.experiments.studies.running import cluster, entry, workers
+from funemu.experiments.studies.running.checkpoints import Checkpoints
 
 FUNEMU = [sys.executable, "-m", "funemu.experiments"]
 SWEEP = ["study", "sweep", "l4-gamma2", "--over", "network.users=5,10,15,20", "--draws", "1500"]
@@ -41,7 +45,9 @@ def until(condition):
 
 
 def chunks(folder):
-    return list(Path(folder).glob("**/chunks/*.zlib"))
+    """`os.walk`, unlike a glob, passes over a staging folder that is removed under it."""
+    found = (Path(place, name) for place, _, names in os.walk(folder) for name in names)
+    return [path for path in found if path.parent.name == "chunks" and path.suffix == ".zlib"]
 
 
 @pytest.mark.parametrize("stop", [lambda pid: os.killpg(pid, signal.SIGINT), lambda pid: os.kill(pid, signal.SIGKILL)])
@@ -58,36 +64,110 @@ def test_the_same_command_resumes_to_the_same_table(funemu, table, stop):
     assert all(path.stat().st_mtime_ns == written for path, written in saved.items())
 
 
-def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(table, tmp_path):
-    def start(*arguments):
+def test_a_killed_local_worker_costs_only_its_chunk(table, tmp_path):
+    command = [*FUNEMU, *SWEEP, "--jobs", "2", "--out", tmp_path]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    until(lambda: chunks(tmp_path))
+    max(psutil.Process(process.pid).children(), key=lambda child: child.memory_info().rss).kill()
+    errors = process.communicate(timeout=120)[1]
+    assert process.returncode == 0 and "Traceback" not in errors and "A worker was killed" in errors
+    assert (tmp_path / "table.csv").read_text() == table
+
+
+def test_workers_that_keep_dying_are_halved_and_then_the_study_stops(funemu, monkeypatch):
+    counts = []
+
+    def one_chunk_is_fatal(parcel, indices, count):
+        counts.append(count)
+        if indices[0] != 5:
+            yield entry.do_packed(entry.installed(), parcel, indices[0])
+        raise BrokenExecutor
+
+    monkeypatch.setattr(workers, "_in_processes", one_chunk_is_fatal)
+    done = funemu(*SWEEP, "--jobs", "4")
+    assert done.code == 2 and "the same command resumes" in done.err
+    assert counts == [4, 4, 2, 1, 1, 1] and len(chunks("runs")) == 5
+
+
+@pytest.fixture
+def dask(tmp_path):
+    """Starts a scheduler or a worker in a folder of its own, after running `before` in it."""
+
+    def start(*arguments, before=""):
         folder = tmp_path / f"own-{len(list(tmp_path.iterdir()))}"
         folder.mkdir()
         common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        process = subprocess.Popen(
-            [sys.executable, "-m", "dask", *arguments, *common], cwd=folder, stderr=subprocess.DEVNULL
-        )
+        program = [sys.executable, "-c", f"import sys\n{before}\nfrom dask.__main__ import main; main()"]
+        process = subprocess.Popen([*program, *arguments, *common], cwd=folder, stderr=subprocess.DEVNULL)
         stack.callback(process.wait)
         stack.callback(process.kill)
         return process
 
-    with ExitStack() as stack:
+    def scheduler(before=""):
         note = tmp_path / "scheduler.json"
-        start("scheduler", "--port", "0", "--scheduler-file", note)
-        address = json.loads(until(lambda: note.exists() and note.read_text()))["address"]
-        doomed, _ = (start("worker", address, "--nthreads", threads, "--no-nanny") for threads in "12")
-        command = [*FUNEMU, *SWEEP, "--scheduler", address, "--out", tmp_path / "out"]
-        client = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
-        stack.callback(client.kill)
-        until(lambda: len(chunks(tmp_path / "out")) >= 2 or client.poll() is not None)
-        doomed.kill()
-        assert len(chunks(tmp_path / "out")) < CHUNKS
-        errors = client.communicate(timeout=120)[1]
-        assert client.returncode == 0, errors
-    assert (tmp_path / "out" / "table.csv").read_text() == table
+        process = start("scheduler", "--port", "0", "--scheduler-file", note, before=before)
+        return process, json.loads(until(lambda: note.exists() and note.read_text()))["address"]
+
+    def worker(address, threads="1", before=""):
+        return start("worker", address, "--nthreads", threads, "--no-nanny", before=before)
+
+    with ExitStack() as stack:
+        yield SimpleNamespace(scheduler=scheduler, worker=worker)
+
+
+def after_each_chunk(monkeypatch, act):
+    save = Checkpoints.save
+    monkeypatch.setattr(Checkpoints, "save", lambda *chunk: (save(*chunk), act()))
+
+
+def test_a_cluster_that_loses_workers_says_so_gives_up_and_resumes(funemu, dask, table, monkeypatch):
+    _, address = dask.scheduler()
+    command, only = [*SWEEP, "--scheduler", address, "--out", "out"], dask.worker(address)
+    with monkeypatch.context() as patch:
+        after_each_chunk(patch, lambda: (only.kill(), patch.setattr(cluster, "_PATIENCE_S", 1)))
+        done = funemu(*command)
+    assert done.code == 2 and "Waiting up to 1 s" in done.err and "no worker joined in 1 s" in done.err
+    assert 0 < len(chunks("out")) < CHUNKS - 2
+    doomed, _ = (dask.worker(address, threads) for threads in "12")
+    after_each_chunk(monkeypatch, doomed.kill)
+    assert Path(funemu(*command, "--json").json["table"]).read_text() == table
+
+
+NO_FUNEMU = "sys.modules['funemu'] = None"
+OTHER_FUNEMU = """
+from pathlib import Path
+Path('funemu-0.0.1.dist-info').mkdir()
+Path('funemu-0.0.1.dist-info/METADATA').write_text('Name: funemu\\nVersion: 0.0.1')
+"""
+
+
+def test_a_cluster_is_checked_before_any_work_and_may_vanish(funemu, dask, monkeypatch):
+    scheduler, address = dask.scheduler()
+    command, own = [*SWEEP, "--scheduler", address], entry.installed()
+    with monkeypatch.context() as patch:
+        patch.setattr(cluster, "installed", lambda: own.replace("Python 3.", "Python 4."))
+        assert f"the scheduler has {own}, and this machine Python 4." in funemu(*command).err
+    for before, words in ((NO_FUNEMU, "and no funemu, and"), (OTHER_FUNEMU, "and funemu 0.0.1, and")):
+        worker = dask.worker(address, before=before)
+        done = funemu(*command)
+        assert done.code == 2 and "the worker at tcp://127.0.0.1" in done.err and words in done.err
+        worker.kill()
+        worker.wait()
+    assert not Path("runs").exists()
+    monkeypatch.setattr(cluster, "_PATIENCE_S", 3)
+    monkeypatch.setattr(cluster, "_CONNECT_S", 1)
+    monkeypatch.setattr(cluster._Cluster, "check_scheduler", lambda self: scheduler.kill())
+    done = funemu(*command)
+    assert done.code == 2 and "the cluster" in done.err and "The same command resumes" in done.err
+
+
+def test_a_worker_that_joins_later_checks_before_it_unpickles():
+    with pytest.raises(InputError, match=r"and this machine Python 3\.1 and funemu 9"):
+        entry.do_packed("Python 3.1 and funemu 9", b"not a pickle", 0)
 
 
 def test_a_scheduler_that_does_not_answer_is_bad_input(funemu, monkeypatch):
-    monkeypatch.setattr(workers, "_CONNECT_S", 0.5)
+    monkeypatch.setattr(cluster, "_CONNECT_S", 0.5)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         done = funemu(*SWEEP, "--scheduler", f"tcp://127.0.0.1:{unused.getsockname()[1]}")
@@ -96,7 +176,10 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(funemu, monkeypatch):
 
 def test_workers_need_neither_the_files_nor_the_module_of_an_outside_method(tmp_path, monkeypatch):
     monkeypatch.setitem(METHODS, "halfway", Method(start=lambda history: history.trained / 2))
-    scenario = small(tmp_path, {"unlearning.methods": "halfway", "study.over.seed": [0, 1], "study.emulate": True})
+    monkeypatch.setitem(MODELS, "own-ridge", MODELS["ridge"])
+    monkeypatch.setitem(SCHEMES, "own-equal", SCHEMES["equal-bandwidth"])
+    own = {"unlearning.methods": "halfway", "learning.model": "own-ridge", "plan.scheme": "own-equal"}
+    scenario = small(tmp_path, own | {"study.over.seed": [0, 1], "study.emulate": True})
     alone = run_study("sweep", scenario, draws=2, jobs=1, out=tmp_path / "alone")
     on_cores = workers.on_cores
     monkeypatch.setattr(workers, "on_cores", lambda *job: ((tmp_path / "samples.csv").unlink(), on_cores(*job))[1])

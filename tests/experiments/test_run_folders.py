@@ -1,8 +1,12 @@
 import errno
 import json
+import os
+import shlex
 import signal
+from dataclasses import replace
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +15,7 @@ from scenarios import small
 
 from funemu.emulator import InputError, pipeline, run
 from funemu.experiments import load_run, save_run
+from funemu.experiments.report import html
 from funemu.experiments.storage import runs
 from funemu.experiments.storage.sheets import as_text, read_sheet, write_sheet
 
@@ -21,7 +26,7 @@ def result(tmp_path_factory):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.name != "chunks"}
 
 
 def test_a_stored_run_loads_whole(result, tmp_path):
@@ -64,11 +69,11 @@ def test_default_folders_are_new(result, tmp_path, monkeypatch):
 def test_a_failed_write_leaves_the_earlier_result_whole(funemu, tiny, result, monkeypatch, failure, code):
     before = contents(save_run(result, "out"))
 
-    def fail(page, path):
+    def fail(path, *rows, texts):
         path.write_text("half")
         raise failure
 
-    monkeypatch.setattr(runs, "write_html", fail)
+    monkeypatch.setattr(runs, "write_sheet", fail)
     done = funemu("run", *tiny(), "--set", "learning.eta=0.3", "--out", "out", "--force")
     assert done.code == code and contents("out") == before
     assert code == 130 or "No space left" in done.err
@@ -76,11 +81,51 @@ def test_a_failed_write_leaves_the_earlier_result_whole(funemu, tiny, result, mo
 
 def test_ctrl_c_while_files_move_in_does_not_mix_two_runs(result, tmp_path, monkeypatch):
     whole = contents(save_run(result, tmp_path / "whole"))
-    replace = Path.replace
-    monkeypatch.setattr(Path, "replace", lambda *paths: (replace(*paths), signal.raise_signal(signal.SIGINT)))
+    del whole["report.html"]
+    move = Path.replace
+    monkeypatch.setattr(Path, "replace", lambda *paths: (move(*paths), signal.raise_signal(signal.SIGINT)))
     with pytest.raises(KeyboardInterrupt):
         save_run(result, tmp_path / "out")
     assert contents(tmp_path / "out") == whole
+
+
+@pytest.mark.parametrize("command", ["run --force", "study sweep --over seed=1,2 --draws 1 --jobs 1"])
+def test_a_failure_in_drawing_loses_nothing_and_says_how_to_draw_again(funemu, tiny, monkeypatch, command):
+    arguments = [*command.split(), *tiny(), "--set", "learning.eta=0.1", "--out", "my results"]
+    assert funemu(*arguments).code == 0
+    whole = contents("my results")
+    Path("my results/result.json").unlink()
+    with monkeypatch.context() as patch:
+        patch.setattr(html, "render", lambda *chart: 1 / 0)
+        done = funemu(*arguments)
+    assert done.code == 2 and "is stored in my results" in done.err and not Path("my results/report.html").exists()
+    assert funemu(*shlex.split(done.err.rpartition("again: funemu")[2])).code == 0
+    assert contents("my results") == whole
+
+
+def test_the_users_matplotlib_settings_change_nothing(result, tmp_path):
+    plain = contents(save_run(result, tmp_path / "plain"))
+    with matplotlib.rc_context({"text.usetex": True, "axes.formatter.use_mathtext": True, "axes.facecolor": "black"}):
+        assert contents(save_run(result, tmp_path / "styled")) == plain
+        assert matplotlib.rcParams["text.usetex"]
+
+
+@pytest.mark.parametrize(
+    "weights", [np.arange(6.0)[::2], np.arange(3.0)[::-1], np.broadcast_to(2.0, 3), np.arange(3, dtype=">f4")]
+)
+def test_weights_are_stored_whatever_their_memory(result, tmp_path, monkeypatch, weights):
+    monkeypatch.setattr(runs, "draw_run", lambda folder: None)
+    own = replace(result, methods=result.methods | {"retrain": replace(result.methods["retrain"], weights=weights)})
+    stored = load_run(save_run(own, tmp_path)).weights["retrain"]
+    assert stored.tolist() == weights.tolist() and stored.dtype == np.float64
+
+
+def test_a_drive_that_cannot_sync_will_do(funemu, monkeypatch):
+    def refuse(descriptor):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", refuse)
+    assert funemu("init").code == 0 and Path("scenario.toml").stat().st_size
 
 
 def test_an_unwritable_folder_is_noticed_before_the_work(funemu, monkeypatch):

@@ -1,0 +1,53 @@
+"""Whole commands, each in a new process."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+from funemu.data.errors import InputError
+from funemu.data.messages import printable
+from funemu.experiments.benchmark.measures import FUNEMU, Line, command, in_turns, ratio
+from funemu.experiments.report.page import number, seconds
+
+_COMPILING = ("plan", "l4-gamma2")  # compiles the solver, once for an installation
+
+
+def startup(source: str) -> Iterator[Line]:
+    bare_s = median(command(sys.executable, "-c", "import numpy")[0] for _ in range(5))
+    for arguments, most_s in ((("--help",), 0.5), (("plan", "l4-gamma2"), 2.0)):
+        elapsed = median(command(*FUNEMU, *arguments)[0] for _ in range(5))
+        measured = f"{seconds(elapsed)}, {number(elapsed / bare_s)}× importing NumPy"
+        yield Line(f"funemu {' '.join(arguments)}", measured, f"{most_s:g} s", elapsed < most_s)
+
+
+def run(source: str) -> Iterator[Line]:
+    command(*FUNEMU, *_COMPILING)
+    libraries = "import torch, sklearn.preprocessing, matplotlib.figure"
+    bare_s = median(command(sys.executable, "-c", libraries)[0] for _ in range(3))
+    elapsed, peak = sorted(command(*FUNEMU, "run", "--data", source) for _ in range(3))[1]
+    measured = f"{seconds(elapsed)}, {number(elapsed / bare_s)}× importing its libraries"
+    yield Line(f"The run on {os.path.split(source)[1]}, with its report", measured, "about 15 s", elapsed <= 15)
+    yield Line("Its memory", f"{number(peak)} GB", "1.5 GB", peak < 1.5)
+    few_s, many_s = (command(*FUNEMU, "run", "--set", f"network.users={users}")[0] for users in (21, 210))
+    measured = f"{number(many_s / few_s)}× ({seconds(many_s)} and {seconds(few_s)})"
+    yield Line("210 users over 21, on synthetic data", measured, "12×", many_s <= 12 * few_s)
+    elapsed, peak = command(*FUNEMU, "run", "--set", "network.users=1000", "--set", "device.samples=50")
+    yield Line("1,000 users of 50 rows", f"{number(peak)} GB, in {seconds(elapsed)}", "2 GB", peak < 2)
+
+
+def other_funemu(given: str) -> tuple[str, ...]:
+    """The command of another installation, from its Python or its `funemu`."""
+    if (found := shutil.which(given)) is None:
+        raise InputError(f"--against: {printable(given)} is no program. Give an installation's python or funemu.")
+    program = Path(found).absolute()  # not resolved: a virtual environment's Python is a link out of it
+    return (str(program), *FUNEMU[1:]) if program.name.lower().startswith("python") else (str(program),)
+
+
+def comparison(other: tuple[str, ...], source: str) -> Iterator[Line]:
+    for funemu in (FUNEMU, other):
+        command(*funemu, *_COMPILING)
+    (own_s, _), (other_s, _) = in_turns(*((*funemu, "run", "--data", source) for funemu in (FUNEMU, other)), repeats=5)
+    yield ratio("The default run over the other installation's", own_s, other_s, most=1)

@@ -1,0 +1,57 @@
+"""What `funemu list` shows: everything that can be chosen by name, with a line on each."""
+
+from collections.abc import Callable
+
+from funemu.data.errors import InputError
+from funemu.data.messages import quote, suggest
+from funemu.experiments.presets import PRESETS, summary_of
+from funemu.experiments.report.page import Page, Section, Table
+
+_OWN = "Added from outside"
+
+
+def _presets() -> dict[str, str]:
+    return {name: summary_of(name) for name in PRESETS}
+
+
+def _data() -> dict[str, str]:
+    return {"synthetic": "Generated rows shaped like BlogFeedback", "blogfeedback": "The paper's data, downloaded once"}
+
+
+def _methods() -> dict[str, str]:
+    from funemu.models.methods import METHODS
+
+    return {name: getattr(method, "summary", "") for name, method in METHODS.items()}
+
+
+def _models() -> dict[str, str]:
+    from funemu.models.learning.catalogue import MODELS
+
+    return {name: getattr(kind, "summary", "") for name, kind in MODELS.items()}
+
+
+def _studies() -> dict[str, str]:
+    from funemu.experiments.studies.catalogue import STUDIES
+
+    return {name: study.title for name, study in STUDIES.items()}
+
+
+_KINDS: dict[str, tuple[str, Callable[[], dict[str, str]]]] = {
+    "presets": ("funemu run NAME", _presets),
+    "data": ("--data NAME, or the path of a table", _data),
+    "methods": ("--set unlearning.methods=NAME,NAME", _methods),
+    "models": ("--set learning.model=NAME", _models),
+    "studies": ("funemu study NAME", _studies),
+}
+
+
+def listing(kinds: list[str]) -> Page:
+    """Of these kinds, or of all."""
+    if unknown := [kind for kind in kinds if kind not in _KINDS]:
+        raise InputError(f"There is no list of {quote(unknown[0])}. {suggest(unknown[0], list(_KINDS))}")
+    sections = []
+    for kind in kinds or _KINDS:
+        usage, lines = _KINDS[kind]
+        rows = [(name, line.removesuffix(".") or _OWN) for name, line in lines().items()]
+        sections.append(Section(f"{kind.title()}: {usage}", [Table(("", ""), rows, labels=2)], on_screen=True))
+    return Page("What can be chosen by name", "`funemu init` writes a scenario that explains every key.", sections)

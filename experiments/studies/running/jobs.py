@@ -1,0 +1,57 @@
+"""From what the user asked to a checked job, with its files read."""
+
+import math
+from typing import Any
+
+from funemu.data.errors import InputError
+from funemu.data.messages import suggest
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change, is_given, value_of
+from funemu.emulator.setup.deployment import build_cell
+from funemu.emulator.setup.inputs import Sources
+from funemu.experiments.studies.study import Job, Study
+
+MAX_POINTS = 100_000
+# A study holds these at the scenario's value if it gives one. Its other axes are what it is about.
+_SETTING = ("data.partition", "learning.ridge", "channel.error", "channel.link")
+_SAMPLE_FILES = ("data.source", "data.target", "data.user_column", "data.test", "data.encoding", "data.decimal")
+
+
+def make_job(name: str, study: Study, scenario: Scenario, draws: int, sources: Sources) -> Job:
+    """Every value of every axis is checked, and every file read, before any work starts."""
+    axes = dict(study.axes or {})
+    if unknown := [key for key in scenario.study.over if study.axes and key not in axes]:
+        raise InputError(f"study.over: the {name} study does not vary {unknown[0]}. {suggest(unknown[0], list(axes))}")
+    for key in _SETTING:
+        if key in axes and is_given(scenario, key):
+            axes[key] = [value_of(scenario, key)]
+    if "data.partition" in axes and not is_given(scenario, "data.partition"):
+        dataset = sources.dataset(scenario)
+        axes["data.partition"] = (
+            ["iid"] if dataset.owners else ["iid", "target", *["blog"] * (dataset.blogs is not None)]
+        )
+    job = Job(name, change(scenario, {"study.over": axes | scenario.study.over}), draws, sources)
+    if math.prod(map(len, scenario.study.over.values())) > MAX_POINTS:
+        raise InputError(f"study.over: there are more points than the limit of {MAX_POINTS:,}. Use fewer values.")
+    for key in job.axes:
+        values = job.values(key)
+        if twice := [given for k, given in enumerate(job.axes[key]) if values[k] in values[:k]]:
+            raise InputError(f"study.over: {key} has the value {twice[0]!r} twice.")
+    for point in job.grid(*(key for key in job.axes if key in (*_SAMPLE_FILES, "network.devices"))):
+        build_cell(point, sources)
+        if study.needs_rows(job.scenario) and point.data.source != "synthetic":
+            sources.dataset(point)
+    return job
+
+
+def data_name(job: Job, study: Study) -> str | None:
+    if not study.needs_rows(job.scenario):
+        return None
+    points = job.grid(*(key for key in job.axes if key in _SAMPLE_FILES))
+    names = ("synthetic" if p.data.source == "synthetic" else job.sources.dataset(p).name for p in points)
+    return " and ".join(dict.fromkeys(names))
+
+
+def notes_of(job: Job) -> list[str]:
+    read: list[Any] = [*job.sources.datasets.values(), *job.sources.tables.values()]
+    return list(dict.fromkeys(note for source in read for note in source.notes))

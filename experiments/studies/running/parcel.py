@@ -1,0 +1,50 @@
+"""Doing one chunk, and packing a job so that another process can."""
+
+import pickle
+import zlib
+from contextlib import nullcontext
+from functools import lru_cache
+from typing import Any
+
+import cloudpickle
+
+from funemu.data.errors import InputError
+from funemu.data.messages import printable
+from funemu.emulator.setup.task import single_threaded
+from funemu.experiments.studies.catalogue import STUDIES
+from funemu.experiments.studies.running.checkpoints import encode
+from funemu.experiments.studies.study import Job
+from funemu.models.allocation.schemes import SCHEMES
+from funemu.models.laws import LAWS
+from funemu.models.learning.catalogue import MODELS
+from funemu.models.methods import METHODS
+from funemu.models.radio.channel import ERRORS
+
+_TABLES: tuple[dict[str, Any], ...] = (SCHEMES, LAWS, METHODS, MODELS, ERRORS)
+
+
+def do_chunk(job: Job, index: int) -> tuple[int, bytes]:
+    """Results pass through JSON whether or not they are read back from disk, so that resuming changes nothing."""
+    study = STUDIES[job.study]
+    with single_threaded() if study.needs_rows(job.scenario) else nullcontext():
+        results = study.work(job, job.once("chunks", lambda: study.chunks(job))[index])
+    return index, encode(results)
+
+
+def pack(job: Job) -> bytes:
+    """With the tables of names, so that entries added from outside reach the workers."""
+    job.sources.recent = None
+    try:
+        return zlib.compress(cloudpickle.dumps(((job.study, job.scenario, job.draws, job.sources), _TABLES)), 1)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"A method, model or scheme of your own cannot be sent to workers ({printable(error)}). Use one job."
+        ) from None
+
+
+@lru_cache(maxsize=1)
+def unpack(parcel: bytes) -> Job:
+    fields, tables = pickle.loads(zlib.decompress(parcel))
+    for own, sent in zip(_TABLES, tables, strict=True):
+        own.update(sent)
+    return Job(*fields)
