@@ -24,7 +24,7 @@ class AutogradLoss:
     @with_autograd
     def __init__(self, model: "AutogradModel", rows: Rows) -> None:
         self._model, self.samples = model, len(rows.targets)
-        self.features = torch.tensor(rows.features, dtype=model.dtype)
+        self.features = torch.tensor(rows.features, dtype=model.dtype).contiguous()
         self.targets = torch.tensor(rows.targets).to(model.target_type)
 
     def _penalty(self, weights: Array) -> float:

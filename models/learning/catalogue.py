@@ -38,7 +38,7 @@ def torch_model(
 
         return OwnModel(module, loss, options, convex=convex, classifies=classifies, multiclass=many)
 
-    return ModelKind(build, convex, classifies, many)
+    return ModelKind(build, convex, classifies, many, summary="Your own PyTorch module")
 
 
 def _takes_classes(loss: Any) -> bool:
@@ -49,15 +49,22 @@ def _takes_classes(loss: Any) -> bool:
     return isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss | nn.MultiMarginLoss) or function in functions
 
 
-def _built_in(file: str, name: str, options: ModelOptions) -> Model:
+def _load(file: str, name: str, options: ModelOptions) -> Model:
     return getattr(import_module(f"funemu.models.learning.{file}"), name)(options)
 
 
+def _kind(file: str, name: str, summary: str, **traits: bool) -> ModelKind:
+    return ModelKind(partial(_load, file, name), summary=summary, **traits)
+
+
+_CLASSES = {"classifies": True, "multiclass": True}
 MODELS = {
-    "ridge": ModelKind(partial(_built_in, "ridge", "Ridge"), convex=True),
-    "logistic": ModelKind(partial(_built_in, "classifiers", "Logistic"), convex=True, classifies=True),
-    "softmax": ModelKind(partial(_built_in, "classifiers", "Softmax"), convex=True, classifies=True, multiclass=True),
-    "mlp": ModelKind(partial(_built_in, "networks", "Mlp")),
-    "dense": ModelKind(partial(_built_in, "networks", "Dense"), classifies=True, multiclass=True, smooth=False),
-    "cnn": ModelKind(partial(_built_in, "networks", "Cnn"), classifies=True, multiclass=True, smooth=False),
+    "ridge": _kind("ridge", "Ridge", "Linear regression", convex=True),
+    "logistic": _kind("classifiers", "Logistic", "A linear classifier for two classes", convex=True, classifies=True),
+    "softmax": _kind("classifiers", "Softmax", "A linear classifier for several classes", convex=True, **_CLASSES),
+    "mlp": _kind("networks", "Mlp", "Regression with one hidden tanh layer"),
+    "dense": _kind(
+        "networks", "Dense", "A classifier with one hidden ReLU layer, for FedAvg", smooth=False, **_CLASSES
+    ),
+    "cnn": _kind("networks", "Cnn", "A small LeNet for images, for FedAvg", smooth=False, **_CLASSES),
 }

@@ -147,6 +147,7 @@ class ModelKind:
     classifies: bool = False  # its targets are classes: 0 or 1, unless it takes any number of them
     multiclass: bool = False
     smooth: bool = True  # whether DANE and L-BFGS can train it
+    summary: str = ""  # one line, for lists of the models
 
 
 def shares(losses: Sequence[LocalLoss]) -> Array:

@@ -1,14 +1,17 @@
 """The built-in networks: `mlp` for regression, and `dense` and `cnn` for classes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from funemu.models.errors import ParameterError
-from funemu.models.learning.autograd import AutogradModel
+from funemu.models.learning.autograd import AutogradLoss, AutogradModel
 from funemu.models.learning.classifiers import class_count
-from funemu.models.learning.model import ModelOptions
+from funemu.models.learning.model import ModelOptions, Sgd
+from funemu.models.learning.sgd import over_devices
+from funemu.models.radio.network import Array
 
 _MOST_ACTIVATIONS = 100_000_000
 _LENET_SIDE = 16  # the least that two 5×5 convolutions and two poolings leave anything of
@@ -62,6 +65,22 @@ class Dense(_Classifier):
         """What torch's counter gives, without the second that it takes to load. The rows need no gradient."""
         features, hidden, classes = self._sizes
         return 4.0 * features * hidden + 6.0 * hidden * classes
+
+    def train_locally(self, losses: Sequence[AutogradLoss], weights: Array, sgd: Sgd, seeds: Sequence[int]) -> Array:
+        if self.dtype != torch.float32:
+            return super().train_locally(losses, weights, sgd, seeds)
+        from funemu.models.learning.kernel import train_dense
+
+        sent = torch.tensor(weights, dtype=self.dtype).numpy()
+
+        def train(loss: AutogradLoss, seed: int, update: Array) -> None:
+            local = sent.copy()
+            train_dense(local, self._sizes[1], loss.features.numpy(), loss.targets.numpy(), sgd, self.ridge, seed)
+            with np.errstate(all="ignore"):  # steps that overflow are reported as divergence
+                update[:] = np.subtract(local, sent, out=local)
+
+        unlocked = self.flops_per_row() * max((loss.samples for loss in losses), default=0)
+        return over_devices(train, losses, seeds, len(weights), unlocked)
 
 
 class Cnn(_Classifier):

@@ -19,7 +19,7 @@ from funemu.models.radio.network import Array
 
 P, T = ParamSpec("P"), TypeVar("T")
 
-_THREADED_FLOPS = 10e6  # in a step; below that, threads mostly wait for Python's lock
+_THREADED_FLOPS = 10e6  # between returns to Python; below that, threads mostly wait for its lock
 _GENERATOR = threading.RLock()  # torch has one for all threads
 
 
@@ -136,9 +136,9 @@ def side_by_side(work: Callable[[int], T], count: int, threaded: bool) -> list[T
 
 
 def over_devices(
-    train: Callable[[Any, int, Array], None], losses: Sequence[Any], seeds: Sequence[int], size: int, step_flops: float
+    train: Callable[[Any, int, Array], None], losses: Sequence[Any], seeds: Sequence[int], size: int, flops: float
 ) -> Array:
-    """A row for each device, which `train(loss, seed, row)` fills."""
+    """A row for each device, which `train(loss, seed, row)` fills, doing some `flops` at a stretch."""
     jobs, updates = list(zip(losses, seeds, strict=True)), np.empty((len(losses), size))
-    side_by_side(lambda k: train(*jobs[k], updates[k]), len(jobs), step_flops >= _THREADED_FLOPS)
+    side_by_side(lambda k: train(*jobs[k], updates[k]), len(jobs), flops >= _THREADED_FLOPS)
     return updates
