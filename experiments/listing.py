@@ -7,15 +7,15 @@ from funemu.data.messages import quote, suggest
 from funemu.experiments.presets import PRESETS, summary_of
 from funemu.experiments.report.page import Page, Section, Table
 
-_OWN = "Added from outside"
-
 
 def _presets() -> dict[str, str]:
     return {name: summary_of(name) for name in PRESETS}
 
 
 def _data() -> dict[str, str]:
-    return {"synthetic": "Generated rows shaped like BlogFeedback", "blogfeedback": "The paper's data, downloaded once"}
+    from funemu.data.sources import NAMED_SOURCES
+
+    return NAMED_SOURCES
 
 
 def _methods() -> dict[str, str]:
@@ -52,6 +52,6 @@ def listing(kinds: list[str]) -> Page:
     sections = []
     for kind in kinds or _KINDS:
         usage, lines = _KINDS[kind]
-        rows = [(name, line.removesuffix(".") or _OWN) for name, line in lines().items()]
+        rows = [(name, line.removesuffix(".")) for name, line in lines().items()]
         sections.append(Section(f"{kind.title()}: {usage}", [Table(("", ""), rows, labels=2)], on_screen=True))
     return Page("What can be chosen by name", "`funemu init` writes a scenario that explains every key.", sections)

@@ -12,6 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import psutil
 import pytest
 from scenarios import small
@@ -185,6 +186,25 @@ def test_workers_need_neither_the_files_nor_the_module_of_an_outside_method(tmp_
     monkeypatch.setattr(workers, "on_cores", lambda *job: ((tmp_path / "samples.csv").unlink(), on_cores(*job))[1])
     shared = run_study("sweep", scenario, draws=2, jobs=2, out=tmp_path / "shared")
     assert (shared / "table.csv").read_text() == (alone / "table.csv").read_text()
+
+
+def test_a_study_of_rows_in_memory(tmp_path, monkeypatch):
+    scenario = small(tmp_path, {"study.over.seed": [0, 1]})
+    frame = pd.read_csv(tmp_path / "samples.csv").round(3)
+    frame.to_csv(tmp_path / "samples.csv", index=False)
+
+    def rows(out, **options):
+        return json.loads((run_study("sweep", scenario, draws=2, out=out, **options) / "result.json").read_text())[
+            "rows"
+        ]
+
+    def as_a_worker(sent, indices, count):
+        return (entry.do_packed(entry.installed(), sent, index) for index in indices)
+
+    monkeypatch.setattr(workers, "_in_processes", as_a_worker)
+    assert rows(tmp_path / "memory", data=frame, jobs=2) == rows(tmp_path / "file", jobs=1)
+    with pytest.raises(InputError, match="content of its files"):
+        rows(tmp_path / "memory", data=frame[1:])
 
 
 def test_a_folder_of_another_study_is_refused(funemu, tmp_path):

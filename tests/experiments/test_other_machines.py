@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from rich.console import Console
 
+from funemu.data.sources import NAMED_SOURCES
 from funemu.emulator import METHODS, MODELS
 from funemu.experiments.benchmark import launcher
 from funemu.experiments.benchmark.measures import command
@@ -139,6 +140,6 @@ def test_version(funemu):
 def test_the_list_has_a_line_on_every_name(funemu):
     lines = [line.split(maxsplit=1) for line in funemu("list").out.splitlines()]
     described = {line[0]: line[1] for line in lines if len(line) == 2}
-    assert {*PRESETS, *METHODS, *MODELS, *STUDIES, "synthetic", "blogfeedback"} <= set(described)
-    assert described["lemma1"].strip() == STUDIES["lemma1"].title and "outside" not in funemu("list").text
+    assert {*PRESETS, *METHODS, *MODELS, *STUDIES, *NAMED_SOURCES} <= set(described)
+    assert described["lemma1"].strip() == STUDIES["lemma1"].title
     assert "l4-gamma2" not in funemu("list", "studies").text and "'studies'" in funemu("list", "study").err

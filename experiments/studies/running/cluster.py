@@ -47,19 +47,21 @@ def on_cluster(job: Job, indices: Sequence[int], address: str, tell: Tell) -> Do
         except TimeoutError:
             raise InputError(f"{where}: the cluster did not answer in {_PATIENCE_S:g} s. {_RESUMES}") from None
         except (OSError, CancelledError, RuntimeError) as error:
-            raise InputError(f"{where}: the cluster failed ({printable(error)}). {_RESUMES}") from None
+            reason = printable(" ".join(str(error).split())) if client.status == "running" else "the scheduler has gone"
+            raise InputError(f"{where}: the cluster failed ({reason}). {_RESUMES}") from None
 
 
 @contextmanager
 def _dask_silenced() -> Iterator[None]:
     """Dask logs a traceback for each lost connection. What matters of them is said in words here."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client"))}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 def _connect(address: str, where: str) -> tuple[Any, bool]:
@@ -134,5 +136,5 @@ class _Cluster:
     def _ask(self, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """Dask's own calls would wait for ever on a frozen machine."""
         if self._client.status != "running":
-            raise OSError("the scheduler has gone")
+            raise ConnectionError
         return self._client.sync(call, *arguments, callback_timeout=_PATIENCE_S, **options)

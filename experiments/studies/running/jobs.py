@@ -14,7 +14,7 @@ from funemu.experiments.studies.study import Job, Study
 MAX_POINTS = 100_000
 # A study holds these at the scenario's value if it gives one. Its other axes are what it is about.
 _SETTING = ("data.partition", "learning.ridge", "channel.error", "channel.link")
-_SAMPLE_FILES = ("data.source", "data.target", "data.user_column", "data.test", "data.encoding", "data.decimal")
+_SAMPLE_FILES = [f"data.{key}" for key in ("source", "target", "user_column", "ignore", "test", "encoding", "decimal")]
 
 
 def make_job(name: str, study: Study, scenario: Scenario, draws: int, sources: Sources) -> Job:

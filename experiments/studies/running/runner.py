@@ -39,6 +39,7 @@ def run_study(
     scheduler: str | None = None,
     out: str | Path | None = None,
     progress: bool = False,
+    data: Any = None,
 ) -> Path:
     """Do what is left of a study, store its table, and then draw its charts and report.
 
@@ -50,6 +51,7 @@ def run_study(
         scheduler: The address of a Dask cluster to use instead.
         out: The folder; by default one under runs/ that the same call finds again.
         progress: Whether to show a bar on standard error. Without it, news goes to the logger "funemu".
+        data: Rows in memory, in place of `data.source`: a DataFrame, `(X, y)` or `(X, y, owners)`.
 
     Returns:
         The folder.
@@ -59,14 +61,15 @@ def run_study(
             Also if the report could not be drawn; the result is stored by then.
         InfeasibleError: No draw has a feasible allocation.
     """
-    study, asked = study_named(name), scenario or Scenario()
+    study, sources = study_named(name), Sources(data)
+    asked = sources.settle(scenario or Scenario())
     for flag, value, most in (("--draws", draws, MAX_DRAWS), ("--jobs", jobs, MAX_JOBS)):
         if value is not None and not 1 <= value <= most:
             raise InputError(f"{flag} must be from 1 to {most:,}, not {value}.")
     screen = console(stderr=True)
     tell = screen.print if progress else logging.getLogger("funemu").warning
     with stage_bar(screen, "Reading the data") if progress else nullcontext():
-        job = make_job(name, study, study.settle(asked), draws or study.draws, Sources())
+        job = make_job(name, study, study.settle(asked), draws or study.draws, sources)
     checkpoints = Checkpoints(job, Path(out) if out else None, layout=study.layout, asked=asked, draws=draws)
     job = checkpoints.job
     for note in checkpoints.notes:
