@@ -11,7 +11,10 @@ __all__, __getattr__ = on_first_use(
         "models.errors": ("ParameterError", "InfeasibleError"),
         "models.radio.network": ("Allocation",),
         "models.allocation.schemes": ("SCHEMES", "Scheme"),
-        "models.methods": ("METHODS", "Method"),
+        "models.methods": ("METHODS",),
+        "models.protocol.method": ("Method",),
+        "models.protocol.exchange": ("Exchange", "Answer", "Ending"),
+        "models.protocol.station": ("Station",),
         "models.learning.catalogue": ("MODELS", "torch_model"),
     },
 )

@@ -1,12 +1,18 @@
-"""From promise to outcome: T*, and then one thing at a time that the delay model leaves out."""
+"""From promise to outcome: the promised time, and then one thing at a time that it leaves out."""
 
 from dataclasses import dataclass, replace
+from itertools import groupby
 
-from funemu.emulator.engine.clock import Counting, Meters, emulate, undisturbed
-from funemu.emulator.engine.schedule import UPDATE, Schedule
+from funemu.emulator.engine.clock import Meters, emulate
+from funemu.emulator.engine.conditions import Conditions, conditions_of
+from funemu.emulator.engine.scheduler import Allocator
+from funemu.emulator.planning.accounting import UPDATE, accounted, with_whole_steps
 from funemu.emulator.planning.plans import Plan
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.unlearning import Request
 from funemu.emulator.stages import Outcome
+from funemu.models.protocol.script import Script
+from funemu.models.training.dane import GRADIENT, update_exchange
 
 
 @dataclass(frozen=True)
@@ -27,51 +33,90 @@ class Ladder:
     waits: int
 
 
-def climb(scenario: Scenario, promise: Plan | None, plan: Plan, outcomes: dict[str, Outcome]) -> Ladder:
-    """For the method that the plan was made for; under the paper's plan, the first that reached ε₀."""
-    reached = [name for name, outcome in outcomes.items() if outcome.reached and plan.model == "paper"]
-    method = (reached or list(outcomes))[0]
-    outcome, keys = outcomes[method], scenario.emulation
-    rounds, steps, closing = outcome.rounds, outcome.steps, outcome.meters.ending.kind == "gradient"
+def ladder_method(scenario: Scenario, outcomes: dict[str, Outcome]) -> str:
+    """The first method; under the paper's plan, the first that reached ε₀ in DANE's rounds, if any did."""
+    reached = [name for name, outcome in outcomes.items() if outcome.reached and scenario.follows_paper]
+    in_rounds = [name for name in reached if _is_dane(outcomes[name].script)]
+    return (in_rounds or list(outcomes))[0]
 
-    def timed(schedule: Schedule, count: float, overheads: bool = False) -> float:
-        """Rounds without chance are all alike, so one is emulated."""
-        calm = undisturbed(scenario, overheads=overheads)
-        last_s = emulate(calm, schedule, Counting(0, closing_gradient=closing)).time_s
-        return count * emulate(calm, schedule, Counting(1)).time_s + last_s
 
-    rungs, protocol = [], plan.schedule.accounted("protocol")
-    if promise:
-        whole = replace(promise.schedule, steps=steps).with_whole_steps()
-        rungs += [
-            Rung("promise", f"T*, for J = {promise.rounds:,.0f} rounds", timed(promise.schedule, promise.rounds)),
-            Rung("rounds", f"with the {rounds:,} rounds that were run", timed(promise.schedule, rounds)),
+def build_ladder(
+    scenario: Scenario, promise: Plan | None, plan: Plan, allocator: Allocator, name: str, outcome: Outcome
+) -> Ladder:
+    """Time the exchanges of one method again, without the learning. `allocator` is its plan's, on the real protocol."""
+    conditions, keys, script = conditions_of(scenario), scenario.emulation, outcome.script
+    calm = conditions.undisturbed(overheads=False)
+    if plan.constants and _is_dane(script):
+        rungs = _paper_rungs(calm, promise, outcome) if promise else []
+        if plan.model == "measured":
+            rungs.append(
+                Rung("allocation", "with the measured plan's allocation", calm_time_s(calm, allocator, script))
+            )
+    else:
+        overheads_s = len(script.asks) and (keys.downlink_time + keys.station_time)
+        rungs = [
             Rung(
-                "steps",
-                f"with whole local steps ({steps}, not {promise.schedule.phases[UPDATE].passes:.2f})",
-                timed(whole, rounds),
+                "promise",
+                f"predicted, for {plan.rounds:,.0f} rounds{', with overheads' * bool(overheads_s)}",
+                plan.delay_s,
             ),
-            Rung("uploads", "with the second upload", timed(whole.accounted("protocol"), rounds)),
+            Rung("rounds", f"with the {outcome.rounds:,} rounds that were run", calm_time_s(calm, allocator, script)),
         ]
-    if plan is not promise:
-        rungs.append(Rung("allocation", "with the measured plan's allocation", timed(protocol, rounds)))
     if keys.downlink_time or keys.station_time:
-        rungs.append(Rung("overheads", "with downlink and station time", timed(protocol, rounds, overheads=True)))
-    meters = _over_true_channel(scenario, plan, Counting(rounds, closing_gradient=closing))
+        time_s = calm_time_s(conditions.undisturbed(), allocator, script)
+        rungs.append(Rung("overheads", "with downlink and station time", time_s))
+    meters = _timed(conditions.undisturbed(channel=True), allocator, script)
     rungs.append(Rung("channel", "with the true channel", meters.time_s, meters.ending.kind == "counted"))
     if keys.faults or keys.stop_at_budget or keys.policy != "wait" or any(s.at_s for s in outcome.meters.services):
         meters = outcome.meters
-        if scenario.accounting == "protocol":
+        if scenario.accounting == "protocol" or not plan.constants:
             rungs.append(Rung("events", "with requests, faults and deadlines", meters.time_s))
-    widest = plan.network.ids[int(protocol.phases[UPDATE].allocation.bandwidth_hz.argmax())]
-    slowest, count = next(iter(meters.last_in.items()), (widest, 0))
-    return Ladder(method, rounds, tuple(rungs), slowest, count, meters.waits)
+    slowest, count = next(iter(meters.last_in.items()), (_widest(allocator), 0))
+    return Ladder(name, outcome.rounds, tuple(rungs), slowest, count, meters.waits)
 
 
-def _over_true_channel(scenario: Scenario, plan: Plan, learner: Counting) -> Meters:
-    return emulate(
-        undisturbed(scenario, channel=True),
-        plan.schedule.accounted("protocol"),
-        learner,
-        reschedule=lambda network: plan.schedule_for(network, "protocol"),
+def calm_time_s(calm: Conditions, allocator: Allocator, script: Script) -> float:
+    """Without chance, like rounds take like times, so one of each is emulated."""
+    runs = ((asks, len(list(alike))) for asks, alike in groupby(script.rounds))
+    rounds_s = sum(count * _timed(calm, allocator, Script([asks])).time_s for asks, count in runs)
+    return rounds_s + _timed(calm, allocator, Script([], script.closing)).time_s
+
+
+def _paper_rungs(calm: Conditions, promise: Plan, outcome: Outcome) -> list[Rung]:
+    rounds, steps, schedule = outcome.rounds, outcome.steps, promise.schedule
+    one_round = Script.repeating((GRADIENT, update_exchange(schedule.steps)), 1)
+    round_s = calm_time_s(calm, Allocator(schedule), one_round)
+    whole = with_whole_steps(schedule, steps)
+    return [
+        Rung("promise", f"T*, for J = {promise.rounds:,.0f} rounds", promise.rounds * round_s),
+        Rung("rounds", f"with the {rounds:,} rounds that were run", rounds * round_s),
+        Rung(
+            "steps",
+            f"with whole local steps ({steps}, not {schedule.phases[UPDATE].passes:.2f})",
+            calm_time_s(calm, Allocator(whole), outcome.script),
+        ),
+        Rung(
+            "uploads",
+            "with the second upload",
+            calm_time_s(calm, Allocator(accounted(whole, "protocol")), outcome.script),
+        ),
+    ]
+
+
+def _timed(conditions: Conditions, allocator: Allocator, script: Script) -> Meters:
+    leavers = [
+        Request.model_construct(user=user, at=0.0) for user in (allocator.leavers.ids if allocator.leavers else ())
+    ]
+    return emulate(replace(conditions, batch_window_s=None), allocator, script.execution(), leavers)
+
+
+def _is_dane(script: Script) -> bool:
+    return all(ask.exchange.algorithm == "dane" for ask in script.asks)
+
+
+def _widest(allocator: Allocator) -> str:
+    """The device that needs most band in the last phase."""
+    phase = next(reversed(allocator.schedule.phases.values()), None)
+    return (
+        phase.network.ids[int(phase.allocation.bandwidth_hz.argmax())] if phase else allocator.schedule.network.ids[0]
     )

@@ -2,73 +2,139 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
+from funemu.emulator.advice import advising, lbfgs_command
 from funemu.emulator.audit.auditor import Auditor, Measures
-from funemu.emulator.ladder import Ladder, climb
-from funemu.emulator.planning.measured import measured_plan
+from funemu.emulator.audit.stored_distance import StoredDistance, stored_distance
+from funemu.emulator.ladder import Ladder, build_ladder, ladder_method
+from funemu.emulator.planning.payload import payload_of
 from funemu.emulator.planning.plans import Plan, paper_plan
+from funemu.emulator.preparation import Planned, plan_and_train, plan_method, promise_of
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.learning import AUTO
 from funemu.emulator.scenario.loading import change
 from funemu.emulator.setup.deployment import build_cell
 from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.suitability import check_suitable
 from funemu.emulator.setup.task import DataFacts, Task, constants_of, given_curvature, prepare, single_threaded
-from funemu.emulator.stages import Outcome, Reach, reach, train, unlearn
-from funemu.models.allocation.schemes import SCHEMES, Scheme
-from funemu.models.errors import InfeasibleError, ParameterError
+from funemu.emulator.stages import Outcome, Preparation, unlearn
+from funemu.models.allocation.schemes import Scheme
 from funemu.models.learning.catalogue import MODELS
 from funemu.models.methods import METHODS
-from funemu.models.protocol.history import History
 from funemu.models.radio.network import Allocation, Network
 
-_TRAINING_ETA = 0.5  # for a measured plan, where the paper has no plan to take η from
+Progress = Callable[[str, float | None], None]
+"""Told the stage, and the share of it that seems done, if that is known."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Planned:
-    """Everything up to the request."""
-
-    promise: Plan | None  # the paper's
-    plan: Plan
-    training: Outcome
-    history: History
+def _silent(*news: Any) -> None:
+    pass
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
+    """All that a run found.
+
+    Attributes
+    ----------
+    scenario
+        As it ran, with every "auto" settled.
+    data, network, leavers
+        The data's name and size, every device (leavers included), and who asked to be forgotten.
+    linear
+        Whether the weights are those of a linear model.
+    plan
+        The paper's plan where that is the one that ran, and otherwise the first method's.
+    promise
+        The paper's plan, if there is one.
+    plans
+        By method, its own allocation and prediction.
+    training, methods
+        The `Outcome` of training, and of each method by name.
+    preparations, stored_bytes
+        By method, the exchanges that it needed before the request, if any, and what the base station keeps for it.
+    reach
+        How far the stored norms let `fun` travel, and how far it must.
+    ladder
+        The steps from the promised time to the emulated one.
+    audit, controls
+        The measures of forgetting by method, and for the "untouched" and the "retrained" model.
+    notes
+        What was assumed, and what to beware of.
+    """
+
     scenario: Scenario
     data: DataFacts
-    network: Network  # everyone, leavers included
+    network: Network
     leavers: tuple[str, ...]
     linear: bool
-    promise: Plan | None  # the paper's plan; None where only a measured one exists
+    promise: Plan | None
     plan: Plan
+    plans: dict[str, Plan]
     training: Outcome
-    reach: Reach | None
+    reach: StoredDistance | None
     methods: dict[str, Outcome]
+    preparations: dict[str, Preparation | None]
     stored_bytes: dict[str, int]
     ladder: Ladder
-    audit: dict[str, Measures]  # by method
-    controls: dict[str, Measures]  # "untouched" and "retrained"
+    audit: dict[str, Measures]
+    controls: dict[str, Measures]
     notes: tuple[str, ...]
 
 
 def needs_rows(scenario: Scenario) -> bool:
     """Whether even the plan depends on the data."""
-    measures = given_curvature(scenario.learning) is None
-    return measures or scenario.plan.model == "measured" or scenario.network.upload_size == "model"
+    keys, network, request = scenario.learning, scenario.network, scenario.unlearning
+    from_model = "model" in (network.upload_size, scenario.device.cycles_per_sample) or network.encoding
+    unsettled = keys.model == AUTO or given_curvature(keys) is None or request.rows or request.classes
+    return bool(from_model or unsettled or not scenario.follows_paper)
 
 
-def plan(scenario: Scenario | None = None, *, sources: Sources | None = None) -> Plan:
-    """η*, T* and the allocation. A measured plan trains first."""
-    scenario, sources = scenario or Scenario(), sources or Sources()
+def plan(
+    scenario: Scenario | None = None,
+    *,
+    data: Any = None,
+    sources: Sources | None = None,
+    progress: Progress = _silent,
+) -> Plan:
+    """Allocate bandwidth, power and CPU frequency, and predict the time to forget.
+
+    Parameters
+    ----------
+    scenario
+        From `read_scenario`; the defaults if absent.
+    data, progress
+        As for `run`.
+
+    Returns
+    -------
+    Plan
+        The paper's, with η* and T*. Any other plan trains first, and is the first method's.
+
+    Raises
+    ------
+    InputError, ParameterError, InfeasibleError
+        As for `run`.
+    """
+    scenario, sources = _inputs(scenario, data, sources)
     curvature = given_curvature(scenario.learning)
     if curvature and not needs_rows(scenario):
+        check_suitable(scenario)
         cell, convex = build_cell(scenario, sources), MODELS[scenario.learning.model].convex
-        found = paper_plan(scenario, cell.planned, constants_of(scenario.learning, *curvature), convex=convex)
+        with advising(scenario, cell.planned):
+            found = paper_plan(scenario, cell.planned, constants_of(scenario.learning, *curvature), convex=convex)
         return replace(found, notes=(*cell.notes, *found.notes))
+    progress("reading the data", None)
     with single_threaded():
         task = prepare(scenario, sources)
-        found = plan_and_train(task).plan if scenario.plan.model == "measured" else promise_of(task)
+        if scenario.follows_paper:
+            with advising(scenario, task.cell.planned):
+                found = promise_of(task)
+        else:
+            planned = plan_and_train(task, report=partial(progress, "training"))
+            found = plan_method(planned, task.scenario.unlearning.methods[0])
     origin = ["What the plan takes from data, it took from synthetic data."] if task.data.synthetic else []
     return replace(found, notes=(*origin, *task.cell.notes, *task.notes, *found.notes))
 
@@ -76,36 +142,74 @@ def plan(scenario: Scenario | None = None, *, sources: Sources | None = None) ->
 def run(
     scenario: Scenario | None = None,
     *,
+    data: Any = None,
     allocation: Allocation | None = None,
     sources: Sources | None = None,
-    tell: Callable[[str], None] = lambda news: None,
+    progress: Progress = _silent,
+    warn: Callable[[str], None] = _silent,
 ) -> Result:
-    """Plan, train, unlearn by each method, and audit. An `allocation` is emulated in place of the optimiser's."""
-    scenario = scenario or Scenario()
+    """Plan, train, unlearn by each method, and audit.
+
+    Parameters
+    ----------
+    scenario
+        From `read_scenario`; the defaults if absent.
+    data
+        In place of `data.source`: a pandas DataFrame, or arrays `(features, targets)` or `(features, targets, owners)`.
+    allocation
+        Emulated in place of the optimiser's, with one value for each of `plan(scenario).network.ids`.
+    progress
+        Called often, with the stage and the share of it that seems done, or None.
+    warn
+        Called with a sentence before work that will take very long.
+
+    Returns
+    -------
+    Result
+        Also where a method misses ε₀ or diverges.
+
+    Raises
+    ------
+    InputError
+        For a bad key or file, and a method that does not suit the model or the training algorithm.
+    ParameterError
+        For a learning parameter outside the range of the formulas.
+    InfeasibleError
+        If no allocation keeps the devices within their limits.
+    """
+    scenario, sources = _inputs(scenario, data, sources)
+    progress("reading the data", None)
     with single_threaded():
-        task = prepare(scenario, sources or Sources())
-        planned = plan_and_train(task, _own_scheme(allocation, task.cell.planned.ids) if allocation else None)
-        distance = reach(task, planned.history)
-        tell(f"Trained in {planned.training.rounds:,} rounds.{f' {distance.sentence}' if distance else ''}")
-        methods = {name: unlearn(task, planned.plan, planned.history, name) for name in scenario.unlearning.methods}
-        auditor = Auditor(task, planned.training, planned.history, methods)
+        task = prepare(scenario, sources)
+        scheme = _own_scheme(allocation, task.cell.planned.ids) if allocation else None
+        planned = plan_and_train(task, scheme, report=partial(progress, "training"), warn=warn)
+        plans, methods = _unlearn_by_each(planned, progress)
+        progress("auditing", None)
+        auditor = Auditor(task, planned.training, planned.trained.retrained(planned.steps))
         return Result(
-            scenario=change(scenario, {"network.users": len(task.cell.network.ids)}),
+            scenario=change(task.scenario, {"network.users": len(task.cell.network.ids)}),
             data=task.data,
             network=task.cell.network,
             leavers=task.cell.leavers,
             linear=task.model.linear,
             promise=planned.promise,
-            plan=planned.plan,
+            plan=planned.promise if planned.promise and scenario.follows_paper else next(iter(plans.values())),
+            plans=plans,
             training=planned.training,
-            reach=distance,
+            reach=stored_distance(task, planned.history),
             methods=methods,
+            preparations={name: planned.trained.preparation(name) for name in methods},
             stored_bytes={name: METHODS[name].stored_bytes(planned.history) for name in methods},
-            ladder=climb(scenario, planned.promise, planned.plan, methods),
+            ladder=_ladder(task, planned.promise, plans, methods),
             audit={name: auditor.audit(outcome.weights) for name, outcome in methods.items()},
             controls={"untouched": auditor.untouched, "retrained": auditor.retrained},
-            notes=(*task.cell.notes, *task.notes, *auditor.notes),
+            notes=(*task.cell.notes, *task.notes, *_divergence_notes(scenario, planned, methods), *auditor.notes),
         )
+
+
+def _inputs(scenario: Scenario | None, data: Any, sources: Sources | None) -> tuple[Scenario, Sources]:
+    sources = sources or Sources(data=data)
+    return sources.settle(scenario or Scenario()), sources
 
 
 def _own_scheme(allocation: Allocation, ids: tuple[str, ...]) -> Scheme:
@@ -113,35 +217,27 @@ def _own_scheme(allocation: Allocation, ids: tuple[str, ...]) -> Scheme:
     return Scheme("Own allocation", allocate=lambda network, *work: allocation if network.ids == ids else None)
 
 
-def promise_of(task: Task, scheme: Scheme | None = None) -> Plan:
-    found = paper_plan(task.scenario, task.cell.planned, task.constants, scheme=scheme, convex=task.model.convex)
-    return replace(found, bound_applies=found.bound_applies and task.enclosed)
+def _unlearn_by_each(planned: Planned, progress: Progress) -> tuple[dict[str, Plan], dict[str, Outcome]]:
+    """Retraining goes first, as it is also the control against which the others are measured."""
+    names, plans, outcomes = planned.trained.task.scenario.unlearning.methods, {}, {}
+    if "retrain" not in names:
+        planned.trained.retrained(planned.steps, partial(progress, "retraining, as a control"))
+    for name in sorted(names, key=lambda name: name != "retrain"):
+        progress(f"planning {name}", None)
+        plans[name] = plan_method(planned, name)
+        outcomes[name] = unlearn(planned.trained, plans[name], name, partial(progress, f"unlearning by {name}"))
+        if name == "retrain":
+            planned.trained.offer_retrained(planned.steps, outcomes[name])
+    return {name: plans[name] for name in names}, {name: outcomes[name] for name in names}
 
 
-def plan_and_train(task: Task, scheme: Scheme | None = None) -> Planned:
-    scenario, scheme = task.scenario, scheme or SCHEMES[task.scenario.plan.scheme]
-    promise, notes = None, []
-    try:
-        promise = promise_of(task, scheme)
-    except (InfeasibleError, ParameterError) as error:
-        if scenario.plan.model == "paper":
-            raise
-        notes.append(f"The paper's model gives no T* to compare with. {error}")
-    eta = promise.eta if promise else scenario.learning.eta or scheme.eta or _TRAINING_ETA
-    training, histories = train(task, eta, [scenario.unlearning.interval])
-    history = histories[scenario.unlearning.interval]
-    if promise and scenario.plan.model == "paper":
-        return Planned(promise=promise, plan=promise, training=training, history=history)
-    found = measured_plan(
-        scenario,
-        task.cell.planned,
-        task.constants,
-        history,
-        scheme=scheme,
-        trained_steps=training.steps,
-        convex=task.model.convex,
-        enclosed=task.enclosed,
-    )
-    return Planned(
-        promise=promise, plan=replace(found, notes=(*notes, *found.notes)), training=training, history=history
-    )
+def _ladder(task: Task, promise: Plan | None, plans: dict[str, Plan], outcomes: dict[str, Outcome]) -> Ladder:
+    name = ladder_method(task.scenario, outcomes)
+    leavers = task.leavers_network if METHODS[name].needs_leaver else None
+    allocator = plans[name].allocator("protocol", payload_of(task), leavers)
+    return build_ladder(task.scenario, promise, plans[name], allocator, name, outcomes[name])
+
+
+def _divergence_notes(scenario: Scenario, planned: Planned, outcomes: dict[str, Outcome]) -> list[str]:
+    diverged = any(outcome.meters.ending.kind == "diverged" for outcome in (planned.training, *outcomes.values()))
+    return [f"DANE diverged. {lbfgs_command(scenario)}"] if diverged and planned.shared else []

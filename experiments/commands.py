@@ -8,9 +8,9 @@ from typing import Any
 from funemu.data.errors import InputError
 from funemu.data.messages import printable, quote
 from funemu.emulator import pipeline
+from funemu.emulator.planning.summary import plan_summary
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change, dotted_key, parse_value, read_scenario
-from funemu.emulator.summary import plan_summary
 from funemu.experiments.presets import locate
 from funemu.experiments.report.plan_page import plan_page
 from funemu.experiments.report.terminal import console, show, stage_bar
@@ -58,7 +58,7 @@ def run(scenario: Scenario, out: Path | None, *, force: bool, as_json: bool) -> 
     folder, screen = out or new_folder(), console(stderr=True)
     with stage_bar(screen, "Reading the data") as progress:
         with claimed(folder, force=force) as stage:
-            result = pipeline.run(scenario, tell=partial(screen.print, soft_wrap=True))
+            result = pipeline.run(scenario, progress=progress, warn=partial(screen.print, soft_wrap=True))
             progress("Storing the result", None)
             summary = write_run(result, stage)
         progress("Drawing the report", None)

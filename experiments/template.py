@@ -1,22 +1,13 @@
 """The commented scenario that `funemu init` writes, made from the keys themselves."""
 
-import json
-from typing import Any
-
 from funemu.emulator.scenario.loading import known_keys
+from funemu.emulator.scenario.writing import toml_value
 
 _INTRODUCTION = """\
 # A funemu scenario. Every key is optional: remove the "#" before one to set it.
 # The values shown are the defaults, or examples where the comment says so.
 # A quantity is a number in SI units, or text with a unit. Paths are relative to this file.
 """
-
-
-def toml_value(value: Any) -> str:
-    if isinstance(value, dict):
-        pairs = (f"{json.dumps(key) if '.' in key else key} = {toml_value(entry)}" for key, entry in value.items())
-        return f"{{ {', '.join(pairs)} }}"
-    return f"[{', '.join(map(toml_value, value))}]" if isinstance(value, list) else json.dumps(value)
 
 
 def commented_scenario() -> str:

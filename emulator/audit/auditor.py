@@ -7,10 +7,9 @@ import numpy as np
 
 from funemu.data.dataset import Rows
 from funemu.emulator.setup.task import Task
-from funemu.emulator.stages import Outcome, unlearn_freely
+from funemu.emulator.stages import Outcome
 from funemu.models import forgetting
 from funemu.models.forgetting import INCONCLUSIVE, Auc
-from funemu.models.protocol.history import History
 from funemu.models.radio.network import Array
 
 _FEWEST_ROWS = 10  # on each side of the attack
@@ -33,12 +32,9 @@ class Measures:
 
 
 class Auditor:
-    def __init__(self, task: Task, training: Outcome, history: History, outcomes: dict[str, Outcome]) -> None:
+    def __init__(self, task: Task, training: Outcome, retrained: Outcome) -> None:
         self._task, shards, leavers = task, task.federation.shards, task.cell.leavers
-        retrained = outcomes.get("retrain")
-        if retrained is None or not retrained.reached or retrained.meters.given_up:
-            retrained = unlearn_freely(task, next(iter(outcomes.values())).steps, history, "retrain")
-        self._optimum = task.optimum(task.cell.stayers).weights
+        self._optimum = retrained.weights if retrained.gap is None else task.optimum(task.cell.stayers).weights
         self._distance = float(np.linalg.norm(training.weights - self._optimum))
         twins = {user: rows for user, rows in task.federation.twins.items() if len(rows)}
         # Each leaver weighs the same on both sides, or the attack would tell leavers apart and not members.
@@ -71,7 +67,7 @@ class Auditor:
             distance_share=float(np.linalg.norm(weights - self._optimum)) / self._distance if self._distance else None,
             leaver_rmse=self._rmse(weights, task.cell.leavers),
             stayer_rmse=self._rmse(weights, task.cell.stayers),
-            test_rmse=(task.test_score(weights).squared_error or 0.0) ** 0.5 if task.test_score else None,
+            test_rmse=task.scores(weights).rmse,
             attack=attack,
             trigger_effect=effect,
         )

@@ -1,18 +1,15 @@
-"""A device as a SimPy process: the users' side of Algorithm 1, with a clock and an energy meter."""
+"""A device as a SimPy process: the time and energy of its part in each exchange, and its faults."""
 
 import math
-from collections.abc import Callable
 
 import simpy
 
-from funemu.emulator.engine.orders import Ending, Order, Process
+from funemu.emulator.engine.conditions import Conditions
+from funemu.emulator.engine.orders import Order, Process
 from funemu.emulator.engine.trace import Trace
-from funemu.emulator.engine.uplink import Grant, Uplink, radio_of
-from funemu.emulator.scenario import Scenario
-from funemu.models.radio.network import Array, Network
-
-Answer = Callable[[Array, Array | None], Array]
-"""From the weights, the gradient; from the weights and ξ∇F, the local update."""
+from funemu.emulator.engine.uplink import Grant, Uplink
+from funemu.models.protocol.exchange import Ending
+from funemu.models.radio.network import Network
 
 _ROUNDING = 1 + 1e-9
 
@@ -22,20 +19,19 @@ class _Dropped(Exception):
 
 
 class Device:
-    def __init__(
-        self, env: simpy.Environment, scenario: Scenario, network: Network, k: int, answer: Answer, trace: Trace
-    ) -> None:
-        self._env, self._answer, self._trace = env, answer, trace
-        self.id, self.uplink = network.ids[k], Uplink(radio_of(scenario), network, k)
+    def __init__(self, env: simpy.Environment, conditions: Conditions, network: Network, k: int, trace: Trace) -> None:
+        self._env, self._trace, keys = env, trace, conditions.emulation
+        self.id, self.samples = network.ids[k], float(network.samples[k])
+        self.uplink = Uplink(conditions.radio, network, k)
         self._cycles_per_pass = float(network.cycles_per_sample[k] * network.samples[k])
         self._max_frequency_hz = float(network.max_frequency_hz[k])
         self._capacitance = network.capacitance
         self._budget_j = float(network.energy_budget_j[k]) * _ROUNDING
 
-        faults = [fault for fault in scenario.emulation.faults if fault.user == self.id]
+        faults = [fault for fault in keys.faults if fault.user == self.id]
         self._absences = sorted((fault.at, fault.until or math.inf) for fault in faults if fault.at is not None)
         batteries = [fault.battery for fault in faults if fault.battery is not None]
-        self._battery_j = min([*batteries, self._budget_j if scenario.emulation.stop_at_budget else math.inf])
+        self._battery_j = min([*batteries, self._budget_j if keys.stop_at_budget else math.inf])
 
         self.energy_j = self.bits = 0.0
         self.uploads = self.outages = 0
@@ -53,7 +49,7 @@ class Device:
     def _live(self) -> Process:
         while True:
             order = yield self.inbox.get()
-            self._busy = not order.tray.closed
+            self._busy = not order.arrivals.closed
             while self._busy:
                 try:
                     if (yield from self._come_back(order)):
@@ -63,14 +59,13 @@ class Device:
                     pass  # After a drop it starts the phase again; after a recall it is no longer busy.
 
     def _work(self, order: Order) -> Process:
-        vector = self._answer(order.weights, order.direction)
         if order.grant:
             yield from self._compute(order, order.grant)
             if not (yield from self._upload(order, order.grant)):
                 why = f"stopped: device {self.id!r} could not upload within channel.max_retries in round {order.round}"
-                order.tray.fail(Ending("retries", why))
+                order.arrivals.fail(Ending("retries", why))
                 return
-        order.tray.put(self.id, vector)
+        order.arrivals.add(self.id)
 
     def _compute(self, order: Order, grant: Grant) -> Process:
         if grant.passes:
@@ -92,13 +87,13 @@ class Device:
         while self._absences and self._absences[0][0] <= self._env.now:
             start_s, end_s = self._absences[0]
             if end_s == math.inf:
-                order.tray.never(f"device {self.id!r} dropped out at {start_s:g} s")
+                order.arrivals.silent_for_good(f"device {self.id!r} dropped out at {start_s:g} s")
                 return False
             if end_s > self._env.now:
                 yield from self._timed(order, "offline", end_s - self._env.now, 0.0, 0.0)
             self._absences.pop(0)
         if self.energy_j >= self._battery_j:
-            order.tray.never(f"the battery of device {self.id!r} is empty")
+            order.arrivals.silent_for_good(f"the battery of device {self.id!r} is empty")
             return False
         return True
 

@@ -1,59 +1,65 @@
-"""What every device is to do in a round, and with what bandwidth, power and frequency."""
+"""For each kind of exchange, every device's bandwidth, power and CPU frequency."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from funemu.models.protocol.exchange import Exchange
 from funemu.models.radio.network import Allocation, Array, Network
-
-GRADIENT, UPDATE = "gradient", "update"
 
 
 @dataclass(frozen=True)
 class Phase:
-    """Passes over each device's rows, an upload, and a wait for the slowest."""
+    """An exchange as it is charged: passes over each device's rows, an upload, and a wait for the slowest."""
 
+    exchange: Exchange
+    network: Network  # those who take part, as they were estimated, with this exchange's upload size
     passes: float
     allocation: Allocation
+
+    @property
+    def duration_s(self) -> float:
+        return self.allocation.duration_s(self.network, self.passes)
+
+    @property
+    def energy_j(self) -> Array:
+        return self.allocation.energy_j(self.network, self.passes)
+
+    def only(self, users: Collection[str]) -> Self:
+        """The same grants for fewer devices."""
+        rows = [k for k, user in enumerate(self.network.ids) if user in users]
+        allocation = Allocation(*(values[rows] for values in vars(self.allocation).values()))
+        return replace(self, network=self.network.only([self.network.ids[k] for k in rows]), allocation=allocation)
 
 
 @dataclass(frozen=True)
 class Schedule:
-    network: Network  # as it was estimated
-    steps: int  # n, the local steps that are really taken
-    phases: dict[str, Phase]  # without GRADIENT, gradients are exchanged for free, as in the paper's delay model
+    network: Network  # those who stay, as they were estimated
+    steps: int  # the local steps, or passes, that are really taken
+    phases: dict[str, Phase]
+    free: tuple[Exchange, ...] = ()  # which take no time and no energy
 
     @property
     def round_s(self) -> float:
-        return sum(self.phase_s(name) for name in self.phases)
+        """Of every phase of those who stay, once."""
+        return sum(phase.duration_s for phase in self.phases.values() if not phase.exchange.by_leavers)
 
     @property
     def round_energy_j(self) -> Array:
-        return np.sum([phase.allocation.energy_j(self.network, phase.passes) for phase in self.phases.values()], axis=0)
+        """Where everyone who stays takes part in every phase."""
+        return np.sum([phase.energy_j for phase in self.phases.values()], axis=0)
 
     def phase_s(self, name: str) -> float:
-        phase = self.phases.get(name)
-        return phase.allocation.duration_s(self.network, phase.passes) if phase else 0.0
+        return self.phases[name].duration_s if name in self.phases else 0.0
 
-    def with_whole_steps(self) -> Self:
-        """One upload a round, after n passes."""
-        return replace(self, phases={UPDATE: Phase(self.steps, self.phases[UPDATE].allocation)})
+    def phase_for(self, exchange: Exchange) -> Phase | None:
+        return next((phase for phase in self.phases.values() if phase.exchange == exchange), None)
 
-    def accounted(self, accounting: str) -> Self:
-        """Under "protocol", Algorithm 1 as written. The first local step needs no pass: its gradient is ξ∇F."""
-        if accounting == "paper" or GRADIENT in self.phases:
-            return self
-        allocation = self.phases[UPDATE].allocation
-        return replace(self, phases={GRADIENT: Phase(1, allocation), UPDATE: Phase(self.steps - 1, allocation)})
-
-    def only(self, ids: Sequence[str]) -> Self:
-        """The same grants for fewer devices."""
-        position = {user: k for k, user in enumerate(self.network.ids)}
-        rows = [position[user] for user in ids]
-        phases = {
-            name: Phase(phase.passes, Allocation(*(values[rows] for values in vars(phase.allocation).values())))
-            for name, phase in self.phases.items()
-        }
-        return replace(self, network=self.network.only(ids), phases=phases)
+    def only(self, ids: Collection[str]) -> Self:
+        """The same grants when fewer stay."""
+        staying = set(ids)
+        phases = {name: p if p.exchange.by_leavers else p.only(staying) for name, p in self.phases.items()}
+        network = self.network.only([user for user in self.network.ids if user in staying])
+        return replace(self, network=network, phases={name: p for name, p in phases.items() if p.network.ids})

@@ -1,174 +1,165 @@
-"""The base station as a SimPy process: its side of Algorithm 1, with deadlines and fresh allocations."""
+"""The base station as a SimPy process. It runs the exchanges of any program, with deadlines and fresh allocations."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
-from typing import Protocol
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import simpy
 
-from funemu.emulator.engine.device import Answer, Device
-from funemu.emulator.engine.orders import Ending, Order, Process, Tray
-from funemu.emulator.engine.schedule import GRADIENT, UPDATE, Schedule
+from funemu.emulator.engine.conditions import Conditions
+from funemu.emulator.engine.device import Device
+from funemu.emulator.engine.orders import Arrivals, Order, Process
+from funemu.emulator.engine.scheduler import Allocator, Scheduler, Slot
 from funemu.emulator.engine.trace import STATION, Trace
-from funemu.emulator.engine.uplink import Grant
-from funemu.emulator.scenario import Scenario
-from funemu.models.radio.network import Array, Network
+from funemu.models.protocol.exchange import Ending, Exchange
+from funemu.models.protocol.execution import Execution, Work, nobody_to_ask
+from funemu.models.radio.network import Network
 
-Reschedule = Callable[[Network], Schedule | None]
-
-DEADLINE_ROUNDS = 3
 _TIE = 1e-9
-_FREE_PHASE_SHARE = 1e-6  # of the deadline: enough to notice a device that is away
 
 
-class Learner(Protocol):
-    """The mathematics of a run, as the base station needs it."""
-
-    weights: Array
-    rounds: int
-
-    def answer_of(self, user: str) -> Answer: ...
-
-    def aim(self, stayers: Sequence[str], present: Sequence[str]) -> None: ...
-
-    def begin(self, time_s: float) -> None: ...
-
-    def ending(self) -> Ending | None:
-        """Tested before each round."""
-
-    def direction(self, gradients: dict[str, Array]) -> Array | None:
-        """ξ∇F, or None if the gradient shows that the work is done."""
-
-    def advance(self, updates: dict[str, Array], time_s: float) -> None: ...
-
-
-class Station:
+class BaseStation:
     def __init__(
         self,
         env: simpy.Environment,
-        scenario: Scenario,
-        schedule: Schedule,
-        reschedule: Reschedule,
-        learner: Learner,
+        conditions: Conditions,
+        allocator: Allocator,
+        execution: Execution,
         hardware: Network,
     ) -> None:
-        self._env, self._keys, self._learner = env, scenario.emulation, learner
-        self._reschedule, self._estimated = reschedule, schedule.network
-        # Without fading, fresh estimates would only repeat the old ones.
-        self._replan_every, self._planned_in = scenario.plan.replan_every if scenario.channel.coherence_time else 0, 0
+        self._env, self._keys, self._execution = env, conditions.emulation, execution
+        self._scheduler = Scheduler(allocator, self._keys.deadline)
+        self._replan_every, self._planned_in = conditions.replan_every, 0
         self.trace = Trace()
-        self.devices = {
-            user: Device(env, scenario, hardware, k, learner.answer_of(user), self.trace)
-            for k, user in enumerate(hardware.ids)
-        }
-        self.stayers, self.present = list(hardware.ids), list(hardware.ids)
+        self.devices = {user: Device(env, conditions, hardware, k, self.trace) for k, user in enumerate(hardware.ids)}
+        self._forgotten_rows: dict[str, float] = {}
+        if leavers := allocator.leavers:
+            self._forgotten_rows = dict(zip(leavers.ids, leavers.samples.tolist(), strict=True))
+            for k, user in enumerate(leavers.ids):
+                if user not in self.devices:
+                    self.devices[user] = Device(env, conditions, leavers, k, self.trace)
+        self.stayers = self.present = hardware.ids
+        self._leavers: tuple[str, ...] = ()  # who are being served, and still answer
         self.given_up: dict[str, int] = {}  # and in which round
         self.waits = self.missed_deadlines = 0
         self.last_in: Counter[str] = Counter()  # the waits in which a device alone was last
         self.failure: Ending | None = None
         self._misses: Counter[str] = Counter()
-        self._adopt(schedule)
-        learner.aim(self.stayers, self.present)
+        execution.observer.aim(self.stayers, self.present)
+
+    def begin(self, leavers: Sequence[str]) -> None:
+        """Start the program for these users' requests."""
+        self._leavers = tuple(user for user in leavers if user not in self.given_up)
+        self._execution.begin(self.stayers, leavers, self._env.now)
 
     def run(self) -> Process:
-        """Rounds until the learner or a failure ends them. An interrupt drops the round in hand."""
+        """Rounds until the program, the observer or a failure ends them. An interrupt drops the round in hand."""
         try:
-            while not (ending := self.failure or self._learner.ending()):
-                due = self._replan_every and self._learner.rounds - self._planned_in >= self._replan_every
-                if due or len(self.present) < len(self._schedule.network.ids):
-                    self._plan_again()
+            while not (ending := self.failure or self._execution.ending()):
+                self._plan_again_if_due()
                 yield from self._round()
         except simpy.Interrupt:
             return None
         return ending
 
     def dismiss(self, leavers: Collection[str]) -> None:
-        self.stayers = [user for user in self.stayers if user not in leavers]
-        self._keep([user for user in self.present if user not in leavers])
+        self.stayers = tuple(user for user in self.stayers if user not in leavers)
+        self._remove(leavers)
 
     def _round(self) -> Process:
-        learner, asked = self._learner, self.present
-        replies = yield from self._gather(GRADIENT, asked, None)
-        if not (replies or self.failure or GRADIENT in self._grants):
-            yield self._env.timeout(self._deadlines_s[UPDATE])  # or empty rounds would use up all patience in no time
-        if replies and (direction := learner.direction(replies)) is not None:
-            replies = yield from self._gather(UPDATE, list(replies), direction)
-            if replies:
-                learner.advance(replies, self._env.now)
-        if self.failure is None and (self._misses or len(replies) < len(asked)):
-            self._misses = Counter({user: self._misses[user] + 1 for user in asked if user not in replies})
-            if lost := [user for user, count in self._misses.items() if count >= self._keys.patience]:
-                self.given_up |= dict.fromkeys(lost, learner.rounds)
-                self._keep([user for user in asked if user not in self.given_up])
+        """Exchanges up to the next published model. One that nobody answers drops the round.
 
-    def _gather(self, phase: str, users: list[str], direction: Array | None) -> Process:
-        """Broadcast, wait for the replies, and give them in a fixed order, whatever the order of their arrival."""
-        grants, waits = self._grants.get(phase), self._keys.policy == "wait"
-        if grants:
-            yield from self._pause(phase, "broadcast", self._keys.downlink_time)
-        tray, number = Tray(self._env, len(users), waits=waits), self._learner.rounds + 1
-        for user in users:
-            grant = grants[user] if grants else None
-            self.devices[user].inbox.put(Order(number, phase, self._learner.weights, direction, grant, tray))
+        A device that misses an exchange sits out the rest of the round.
+        """
+        execution, finished = self._execution, False
+        missed: dict[str, None] = {}
+        execution.open_round()
+        while not finished:
+            exchange, asked = execution.ask.exchange, execution.addressees(self.present, self._leavers)
+            if not asked:
+                self.failure = nobody_to_ask(execution.ask)
+                return
+            if missed and not (asked := tuple(user for user in asked if user not in missed)):
+                break
+            work, slot = execution.work(asked), self._scheduler.slot(exchange, asked)
+            arrived = yield from self._exchange(exchange, work, slot)
+            if self.failure:
+                return
+            if len(arrived) < len(asked):
+                missed |= dict.fromkeys(user for user in asked if user not in arrived)
+            if not (arrived or slot.grants):
+                yield self._env.timeout(slot.round_deadline_s)  # or empty rounds would use up all patience in no time
+            finished = not arrived or execution.deliver(work, arrived, self._env.now)
+        self._count_misses(missed)
+
+    def _exchange(self, exchange: Exchange, work: Work, slot: Slot) -> Process:
+        """Broadcast, wait for the answers, and give who answered, in a fixed order whatever the order of arrival."""
+        waits = self._keys.policy == "wait"
+        if slot.grants:
+            yield from self._pause(exchange.name, "broadcast", self._keys.downlink_time)
+        arrivals = Arrivals(self._env, len(work.users), waits=waits)
+        self._send_orders(exchange, work, slot, arrivals)
         # Late on the clock, a short deadline could be lost in rounding.
-        deadline_s = self._deadlines_s[phase] * (1 + _TIE) + 8 * math.ulp(self._env.now)
+        deadline_s = slot.deadline_s * (1 + _TIE) + 8 * math.ulp(self._env.now)
         try:
-            yield tray.complete if waits else tray.complete | self._env.timeout(deadline_s)
+            yield arrivals.complete if waits else arrivals.complete | self._env.timeout(deadline_s)
         finally:
-            tray.closed = True
-            for user in users:
+            arrivals.closed = True
+            for user in work.users:
                 self.devices[user].recall()
-        self.failure = tray.failure
+        self.failure = arrivals.failure
         if self.failure:
-            return {}
-        lasted_s = self._env.now - tray.arrivals_s[0]
-        self.missed_deadlines += len(tray.replies) < len(users) or lasted_s > deadline_s
-        if len(tray.replies) < len(users):
-            self.last_in.update(user for user in users if user not in tray.replies)
-        elif grants and tray.arrivals_s[-1] - tray.arrivals_s[-2] > _TIE * lasted_s:
-            self.last_in[next(reversed(tray.replies))] += 1
-        if grants:
-            self.waits += 1
-            yield from self._pause(phase, "aggregate", self._keys.station_time)
-        return {user: tray.replies[user] for user in users if user in tray.replies}
+            return ()
+        self._count_wait(work.users, arrivals, deadline_s, charged=bool(slot.grants))
+        if slot.grants:
+            yield from self._pause(exchange.name, "aggregate", self._keys.station_time)
+        return tuple(user for user in work.users if user in arrivals.times_s)
+
+    def _send_orders(self, exchange: Exchange, work: Work, slot: Slot, arrivals: Arrivals) -> None:
+        number = self._execution.rounds + 1
+        for user in work.users:
+            device, grant = self.devices[user], slot.grants[user] if slot.grants else None
+            if grant and (work.passes or exchange.by_leavers):
+                share = self._forgotten_rows[user] / device.samples if exchange.by_leavers else 1.0
+                grant = grant._replace(passes=share * (work.passes[user] if work.passes else grant.passes))
+            device.inbox.put(Order(number, exchange.name, grant, arrivals))
 
     def _pause(self, phase: str, activity: str, seconds: float) -> Process:
         if seconds:
-            start_s = self._env.now
+            start_s, number = self._env.now, self._execution.rounds + 1
             try:
                 yield self._env.timeout(seconds)
             finally:
-                self.trace.add(self._learner.rounds + 1, STATION, phase, activity, (start_s, self._env.now), 0.0, 0.0)
+                self.trace.add(number, STATION, phase, activity, (start_s, self._env.now), 0.0, 0.0)
 
-    def _keep(self, present: list[str]) -> None:
-        self.present = present
-        if not present:
+    def _count_wait(self, asked: Sequence[str], arrivals: Arrivals, deadline_s: float, *, charged: bool) -> None:
+        lasted_s, times_s = self._env.now - arrivals.opened_s, [arrivals.opened_s, *arrivals.times_s.values()]
+        late = [user for user in asked if user not in arrivals.times_s]
+        self.waits += charged
+        self.missed_deadlines += bool(late) or lasted_s > deadline_s
+        if late:
+            self.last_in.update(late)
+        elif charged and times_s[-1] - times_s[-2] > _TIE * lasted_s:
+            self.last_in[next(reversed(arrivals.times_s))] += 1
+
+    def _count_misses(self, missed: Collection[str]) -> None:
+        self._misses = Counter({user: self._misses[user] + 1 for user in missed})
+        if lost := [user for user, count in self._misses.items() if count >= self._keys.patience]:
+            self.given_up |= dict.fromkeys(lost, self._execution.rounds)
+            self._remove(lost)
+
+    def _remove(self, users: Collection[str]) -> None:
+        self.present = tuple(user for user in self.present if user not in users)
+        self._leavers = tuple(user for user in self._leavers if user not in self.given_up)
+        if not self.present:
             self.failure = Ending("stalled", "stalled: every device has left or missed its deadlines")
-        self._learner.aim(self.stayers, present or self.stayers)
+        self._execution.observer.aim(self.stayers, self.present or self.stayers)
 
-    def _plan_again(self) -> None:
-        """From fresh estimates. Where no allocation is feasible for them, the old grants stand."""
-        network = self._estimated.only(self.present)
-        amplitudes = np.array([self.devices[user].uplink.estimate(self._env.now) for user in self.present])
-        fresh = self._reschedule(replace(network, gain=network.gain * amplitudes**2))
-        self._adopt(fresh or self._schedule.only(self.present))
-        self._planned_in = self._learner.rounds
-
-    def _adopt(self, schedule: Schedule) -> None:
-        self._schedule, network = schedule, schedule.network
-        guarded = np.sqrt(network.robust_gain / self._estimated.only(network.ids).gain)
-        self._grants = {}
-        for name, phase in schedule.phases.items():
-            rows = np.column_stack([*vars(phase.allocation).values(), guarded]).tolist()
-            self._grants[name] = {
-                user: Grant(phase.passes, network.upload_bits, *row)
-                for user, row in zip(network.ids, rows, strict=True)
-            }
-        round_s = schedule.round_s
-        deadline_s = DEADLINE_ROUNDS * round_s if self._keys.deadline is None else self._keys.deadline
-        self._deadlines_s = {
-            name: deadline_s * (schedule.phase_s(name) / round_s or _FREE_PHASE_SHARE) for name in (GRADIENT, UPDATE)
-        }
+    def _plan_again_if_due(self) -> None:
+        rounds = self._execution.rounds
+        due = self._replan_every and rounds - self._planned_in >= self._replan_every
+        if due or len(self.present) < len(self._scheduler.schedule.network.ids):
+            amplitudes = np.array([self.devices[user].uplink.estimate(self._env.now) for user in self.present])
+            self._scheduler.plan_again(self.present, amplitudes)
+            self._planned_in = rounds

@@ -8,8 +8,9 @@ from functools import cache
 
 import numpy as np
 
-from funemu.emulator.engine.schedule import GRADIENT, Schedule
-from funemu.emulator.planning.plans import NO_BOUND, Plan, protocol_schedule
+from funemu.emulator.engine.schedule import Schedule
+from funemu.emulator.planning.accounting import GRADIENT, accounted, protocol_schedule
+from funemu.emulator.planning.plans import NO_BOUND, Plan, fixed_eta
 from funemu.emulator.scenario import Scenario
 from funemu.models.allocation import fast
 from funemu.models.allocation.phases import round_bound_s
@@ -39,11 +40,14 @@ def measured_plan(
     trained_steps: int,
     convex: bool,
     enclosed: bool = True,
+    method: str | None = None,
+    steps: int | None = None,
 ) -> Plan:
-    name, keys = scenario.unlearning.methods[0], scenario.emulation
-    method, by_gradient = METHODS[name], scenario.unlearning.stop == "gradient"
-    forecaster = Forecaster(history, network.ids, method, constants)
-    cautious = Forecaster(history, network.ids, method, constants, cautious=True)
+    """For `method`, the first by default, at the quickest count of local steps unless `steps` is given."""
+    name, keys = method or scenario.unlearning.methods[0], scenario.emulation
+    by_gradient = scenario.unlearning.stop == "gradient"
+    forecaster = Forecaster(history, network.ids, METHODS[name], constants)
+    cautious = Forecaster(history, network.ids, METHODS[name], constants, cautious=True)
     overhead_s = keys.downlink_time + keys.station_time
 
     def forecast(steps: int) -> Forecast:
@@ -68,7 +72,7 @@ def measured_plan(
     def bound_s(steps: int, rounds: int) -> float:
         return rounds * (round_bound_s(network, (1, steps - 1), reserved(rounds)) + 2 * overhead_s)
 
-    pinned = scenario.plan.steps or (scheme.eta and constants.local_steps(scenario.learning.eta or scheme.eta))
+    pinned = steps or scenario.plan.steps or (scheme.eta and constants.local_steps(fixed_eta(scenario, scheme) or 0))
     most_steps = min(MOST_STEPS, constants.local_steps(_SOLVED))
     counts = [int(pinned)] if pinned else _spaced(range(1, most_steps + 1), _FINE)
     forecasts = _promising(counts, forecast, bound_s)
@@ -103,7 +107,7 @@ def measured_plan(
         )
     if not convex:
         notes.append(NO_BOUND)
-    elif doubt := _doubt(scenario, network, constants, enclosed):
+    elif doubt := _doubt(scenario, name, network, constants, enclosed):
         notes.append(f"No worst case is guaranteed: {doubt}.")
     elif math.isfinite(most := _most_rounds(constants, history, network, name, eta, by_gradient)):
         worst_case_s = delay_s(schedule, math.ceil(most))
@@ -111,6 +115,7 @@ def measured_plan(
         model="measured",
         scheme=scheme,
         method=name,
+        basis="forecast",
         bound_applies=worst_case_s is not None,
         constants=constants,
         eta=eta,
@@ -121,6 +126,27 @@ def measured_plan(
         worst_case_s=worst_case_s,
         expects_to_reach=chosen.reaches,
         notes=tuple(notes),
+    )
+
+
+def forecast_under(plan: Plan, scenario: Scenario, history: History, name: str) -> Plan:
+    """A method's own prediction, on an allocation that was made for something else."""
+    assert plan.constants
+    keys, by_gradient = scenario.emulation, scenario.unlearning.stop == "gradient"
+    forecaster = Forecaster(history, plan.network.ids, METHODS[name], plan.constants)
+    found = forecaster.forecast(plan.schedule.steps, by_gradient=by_gradient, max_rounds=scenario.learning.max_rounds)
+    schedule, overhead_s = accounted(plan.schedule, scenario.accounting), keys.downlink_time + keys.station_time
+    closing_s = schedule.phase_s(GRADIENT) + overhead_s if by_gradient and not schedule.free else 0.0
+    return replace(
+        plan,
+        method=name,
+        basis="forecast",
+        rounds=found.rounds,
+        delay_s=found.rounds * (schedule.round_s + len(schedule.phases) * overhead_s) + closing_s,
+        expects_to_reach=found.reaches,
+        lower_bound_s=None,
+        worst_case_s=None,
+        notes=(),
     )
 
 
@@ -175,10 +201,10 @@ def _promising(
     return found
 
 
-def _doubt(scenario: Scenario, network: Network, constants: Constants, enclosed: bool) -> str | None:
+def _doubt(scenario: Scenario, name: str, network: Network, constants: Constants, enclosed: bool) -> str | None:
     """Why the tighter bound would not bound this run's time, if it would not."""
     keys, channel = scenario.emulation, scenario.channel
-    name, size = scenario.unlearning.methods[0], channel.error_size or 0.0
+    size = channel.error_size or 0.0
     if METHODS[name].norms:
         return f"the norm ratios α and β of {name} are not known in advance"
     if not enclosed:
@@ -186,7 +212,7 @@ def _doubt(scenario: Scenario, network: Network, constants: Constants, enclosed:
     if constants.xi > constants.strong_convexity / constants.smoothness:
         return f"ξ = {constants.xi:g} is above γ/L"
     outside = channel.error not in _BOUNDED_ERRORS or (channel.error != "none" and size > network.csi_error.min())
-    if outside or channel.coherence_time:
+    if outside or channel.fades:
         return "the true channel can fall below the bound that the plan guards against"
     held_back = scenario.unlearning.serve == "batch" and scenario.unlearning.batch_window
     cut_short = keys.faults or keys.stop_at_budget or (keys.policy != "wait" and keys.deadline)
@@ -199,7 +225,7 @@ def _most_rounds(
     constants: Constants, history: History, network: Network, name: str, eta: float, by_gradient: bool
 ) -> float:
     """The tighter bound for plain rounds (α = β = 1), from a starting gap that needs no F* either."""
-    c, moved = constants, METHODS[name].start(history) - history.start
+    c, moved = constants, METHODS[name].starting_weights(history) - history.start
     first = history.first_gradient(network.ids)
     start_gap = 1.0
     if moved.any() and first.any():

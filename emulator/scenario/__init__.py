@@ -25,6 +25,9 @@ class StudyKeys(Section):
 class Scenario(Section):
     seed: f.Whole = key(0, "The root of all randomness", ge=0, lt=2**63)
     draw: f.Whole = key(0, "Which draw of the network, partition and channel; studies count up from it", ge=0, lt=2**31)
+    note: f.Text | None = key(
+        None, "A remark that every plan, run and study of this scenario repeats", examples=["Our lab's cell"]
+    )
     data: DataKeys = DataKeys()
     network: NetworkKeys = NetworkKeys()
     device: DeviceKeys = DeviceKeys()
@@ -38,7 +41,12 @@ class Scenario(Section):
 
     @property
     def accounting(self) -> str:
-        return "protocol" if self.plan.model == "measured" else self.emulation.accounting
+        return self.emulation.accounting if self.follows_paper else "protocol"
+
+    @property
+    def follows_paper(self) -> bool:
+        """Whether the paper's plan is the one that runs."""
+        return self.learning.algorithm == "dane" and self.plan.model == "paper"
 
     def at_draw(self, offset: int) -> Self:
         return self.model_copy(update={"draw": self.draw + offset})

@@ -48,13 +48,13 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def one_of(names: Collection[str]) -> BeforeValidator:
+def one_of(names: Collection[str], *also: str) -> BeforeValidator:
     """A name from a table, looked up when the scenario is read, so that entries added from outside count."""
 
     def check(value: Any) -> str:
-        spelled = {plain_key(name): name for name in names}
+        spelled = {plain_key(name): name for name in (*names, *also)}
         if not isinstance(value, str) or plain_key(value) not in spelled:
-            raise ValueError(f"{value!r} is unknown. {suggest(str(value), list(names))}")
+            raise ValueError(f"{value!r} is unknown. {suggest(str(value), [*names, *also])}")
         return spelled[plain_key(value)]
 
     return BeforeValidator(check)

@@ -1,20 +1,28 @@
 """The keys of `[learning]`."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from funemu.data.limits import MAX_ROUNDS
 from funemu.emulator.scenario import fields as f
 from funemu.emulator.scenario.fields import Section, key, one_of
 from funemu.models.learning.catalogue import MODELS
+from funemu.models.training.catalogue import ALGORITHMS
+
+AUTO = "auto"
 
 
 class LearningKeys(Section):
-    model: Annotated[str, one_of(MODELS)] = key("ridge", '"ridge", "logistic" or "mlp"')
-    hidden: f.Whole = key(16, "The MLP's hidden units", ge=1, le=1024)
-    ridge: f.Real = key(2.0, "The loss has (ridge/2)‖w‖² added", ge=0, le=1e12)
-    step_size: f.Real = key(0.1, "δ, of the local gradient steps; below 2/L", ge=1e-30)
+    algorithm: Annotated[str, one_of(ALGORITHMS)] = key("dane", 'How the model is trained: "dane", "lbfgs" or "fedavg"')
+    model: Annotated[str, one_of(MODELS, AUTO)] = key(
+        "ridge", '"ridge", "logistic", "softmax", "mlp", "dense", "cnn", or "auto" to suit the target'
+    )
+    hidden: f.Whole = key(16, "The hidden units of mlp and dense", ge=1, le=1024)
+    ridge: Annotated[f.Real, Field(ge=0, le=1e12)] | Literal["auto"] = key(
+        2.0, 'The loss has (ridge/2)‖w‖² added; "auto" chooses it by validation'
+    )
+    step_size: f.Real = key(0.1, "δ, of the local gradient steps; under DANE, below 2/L", ge=1e-30)
     xi: f.Real = key(0.1, "ξ, the weight of the global gradient in the local problem", ge=1e-12, le=1e6)
     accuracy: f.Real = key(1e-3, "ε₀, the relative gap at which training and unlearning stop", ge=1e-24, lt=1)
     alpha: f.Real | None = key(None, "α, the least norm ratio assumed; min(1, β) by default", ge=1e-12, examples=[0.8])
@@ -23,6 +31,10 @@ class LearningKeys(Section):
     smoothness: f.Real | None = key(None, "L; measured unless both L and γ are given", gt=0, le=1e30, examples=[4.0])
     strong_convexity: f.Real | None = key(None, "γ", ge=1e-30, examples=[2.0])
     max_rounds: f.Whole = key(20_000, "Training, and each method, gives up after this many", ge=1, le=MAX_ROUNDS)
+    rounds: f.Whole = key(40, "FedAvg's rounds of training, and of retraining", ge=1, le=MAX_ROUNDS)
+    epochs: f.Whole = key(2, "FedAvg's local passes in a round", ge=1, le=10_000)
+    batch_size: f.Whole = key(32, "FedAvg's rows in a minibatch", ge=1)
+    momentum: f.Real = key(0.0, "FedAvg's local momentum", ge=0, lt=1)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

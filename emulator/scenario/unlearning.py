@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import BeforeValidator, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from funemu.data.limits import MAX_ROUNDS
 from funemu.emulator.scenario import fields as f
@@ -22,11 +22,22 @@ class UnlearningKeys(Section):
         None, "The ids that ask at time 0; the first user by default", min_length=1, examples=[["0"]]
     )
     methods: Annotated[tuple[Annotated[str, one_of(METHODS)], ...], _Commas] = key(
-        ["fun", "retrain"], 'Any of "fun", "retrain", "fun-summed" and "warm-start"', min_length=1
+        ["fun", "retrain"],
+        "Any that `funemu list` shows. Under lbfgs and fedavg, by default those that suit",
+        min_length=1,
     )
     interval: f.Whole = key(1, "Δi, the rounds between stored norms", ge=1, le=MAX_ROUNDS)
     stop: Annotated[str, one_of(("gap", "gradient"))] = key(
         "gap", '"gap" (an observer knows F*) or "gradient" (the base station decides alone)'
+    )
+    rows: Annotated[f.Real, Field(gt=0, le=1)] | tuple[Annotated[f.Whole, Field(ge=1)], ...] | None = key(
+        None, "Forget only this share of each leaver's rows, or those at these positions from 1", examples=[0.25]
+    )
+    classes: Annotated[tuple[f.Text, ...], f.Listed] | None = key(
+        None, "Forget the rows of these classes, from all users or from the leavers", min_length=1, examples=[["9"]]
+    )
+    recovery_rounds: f.Whole | None = key(
+        None, "Under FedAvg, fixes the rounds of a recovery", ge=0, le=MAX_ROUNDS, examples=[3]
     )
     requests: Annotated[tuple[Request, ...], f.Listed] = key(
         [], "Later requests, timed from the first", examples=[[{"user": "3", "at": "0.2 s"}]]

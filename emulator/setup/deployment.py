@@ -51,7 +51,7 @@ def build_cell(scenario: Scenario, sources: Sources) -> Cell:
     owners = sources.dataset(scenario).owners if scenario.data.user_column else None
     ids = _ids(scenario, table, owners)
     columns = dict(table.columns) if table else {}
-    notes = list(table.notes) if table else []
+    notes = [*filter(None, [scenario.note]), *(table.notes if table else ())]
     if owners:
         columns["samples"] = _owned_samples(ids, owners, columns.get("samples"))
         if scenario.data.partition != "iid":
@@ -88,7 +88,7 @@ def _owned_samples(ids: Sequence[str], owners: dict[str, Indices], listed: Array
 
 
 @lru_cache(maxsize=4096)
-def _luck(seed: int, draw: int, user: str) -> tuple[float, ...]:
+def _device_draws(seed: int, draw: int, user: str) -> tuple[float, ...]:
     """Uniform x, y and cycles, and a normal shadow."""
     rng = stream(seed, "device", draw, user)
     return (*rng.random(3).tolist(), rng.standard_normal())
@@ -96,13 +96,13 @@ def _luck(seed: int, draw: int, user: str) -> tuple[float, ...]:
 
 def _network(scenario: Scenario, ids: tuple[str, ...], columns: dict[str, Array]) -> Network:
     keys, device = scenario.network, scenario.device
-    luck = np.array([_luck(scenario.seed, scenario.draw, user) for user in ids])
+    drawn = np.array([_device_draws(scenario.seed, scenario.draw, user) for user in ids])
     if "gain_db" in columns or "distance_m" in columns:
         distance = columns.get("distance_m", np.full(len(ids), np.nan))
         bearing, shadow = np.linspace(0, 2 * np.pi, len(ids), endpoint=False), np.zeros(len(ids))
     else:
-        x, y = (luck[:, :2].T - 0.5) * keys.area
-        distance, bearing, shadow = np.maximum(np.hypot(x, y), NEAREST_M), np.arctan2(y, x), SHADOWING_DB * luck[:, 3]
+        x, y = (drawn[:, :2].T - 0.5) * keys.area
+        distance, bearing, shadow = np.maximum(np.hypot(x, y), NEAREST_M), np.arctan2(y, x), SHADOWING_DB * drawn[:, 3]
     gain_db = columns.get("gain_db", -path_loss_db(np.maximum(distance, NEAREST_M)) - shadow)
     low, high = device.cycles_per_sample[0], device.cycles_per_sample[-1]
 
@@ -117,7 +117,7 @@ def _network(scenario: Scenario, ids: tuple[str, ...], columns: dict[str, Array]
         capacitance=device.capacitance,
         gain=10 ** (gain_db / 10),
         csi_error=column("csi_error", keys.csi_error),
-        cycles_per_sample=column("cycles_per_sample", low + (high - low) * luck[:, 2]),
+        cycles_per_sample=column("cycles_per_sample", low + (high - low) * drawn[:, 2]),
         samples=column("samples", device.samples),
         max_power_w=(
             10 ** (columns["max_power_dbm"] / 10 - 3) if "max_power_dbm" in columns else column("", device.max_power)

@@ -1,22 +1,28 @@
 """The learning task of a scenario: who holds which rows, the model, and L and γ."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from funemu.data.dataset import Rows
 from funemu.data.errors import InputError
 from funemu.data.federation import Federation, federate
+from funemu.emulator.advice import advising
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.learning import LearningKeys
 from funemu.emulator.setup.deployment import Cell, build_cell
 from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.suitability import check_suitable, with_methods
 from funemu.emulator.streams import stream
 from funemu.models.laws import Constants
 from funemu.models.learning.catalogue import MODELS
-from funemu.models.learning.model import LocalLoss, Model, ModelOptions, Optimum, Score
+from funemu.models.learning.model import LocalLoss, Model, ModelOptions, Optimum
+from funemu.models.radio.network import Network
+from funemu.models.training.catalogue import ALGORITHMS
 
 _FLAT = 1e-10  # γ/L below which γ is rounding noise
 _LARGEST_VALUE = 1e30  # so that even a diverged model's squared error is finite
@@ -34,24 +40,67 @@ class DataFacts:
     features: int
 
 
+class Scores(NamedTuple):
+    """On the test rows. Each is None without them, and where it means nothing for the model."""
+
+    rmse: float | None = None
+    r2: float | None = None
+    accuracy: float | None = None
+
+
 @dataclass(frozen=True)
 class Task:
-    scenario: Scenario
+    scenario: Scenario  # with every "auto" settled
     cell: Cell
     data: DataFacts
     federation: Federation
     model: Model
-    losses: dict[str, LocalLoss]
-    constants: Constants
-    test_score: Callable[[np.ndarray], Score] | None
+    losses: dict[str, LocalLoss]  # on the rows that each user trains on
+    kept: dict[str, LocalLoss]  # on those that it holds for as long as it stays
+    forgotten: dict[str, LocalLoss]  # for each leaver, on those that it asks to have forgotten
+    constants: Constants | None  # DANE's
+    scores: Callable[[np.ndarray], Scores]
+    validation_score: Callable[[np.ndarray], float]  # accuracy or R², on rows that are neither test rows nor a leaver's
     notes: tuple[str, ...]
     enclosed: bool = True  # False if the given L and γ are known not to hold for the data
-    _optima: dict[tuple[str, ...], Optimum] = field(default_factory=dict, repr=False)
+    _optima: dict[tuple[int, ...], Optimum] = field(default_factory=dict, repr=False)
 
-    def optimum(self, users: Sequence[str]) -> Optimum:
-        key = tuple(users)
+    @property
+    def dane_constants(self) -> Constants:
+        assert self.constants
+        return self.constants
+
+    @property
+    def accuracy(self) -> float:
+        """ε₀."""
+        return self.constants.accuracy if self.constants else self.scenario.learning.accuracy
+
+    @property
+    def ridge(self) -> float:
+        return float(self.scenario.learning.ridge)
+
+    @property
+    def reduced(self) -> tuple[str, ...]:
+        """Those who stay, but with fewer rows than they trained on."""
+        return tuple(user for user in self.cell.planned.ids if self.kept[user] is not self.losses[user])
+
+    @property
+    def leavers_network(self) -> Network:
+        """The leavers' devices, each with the rows that it asks to have forgotten."""
+        samples = np.array([self.forgotten[user].samples for user in self.cell.leavers], float)
+        return replace(self.cell.network.only(self.cell.leavers), samples=samples)
+
+    @property
+    def first_leavers(self) -> Network:
+        """Those of them who ask at time 0."""
+        return self.leavers_network.only([request.user for request in self.cell.requests if request.at == 0])
+
+    def optimum(self, users: Sequence[str], *, training: bool = False) -> Optimum:
+        """Over these users' kept rows, or over all that they train on."""
+        losses = [(self.losses if training else self.kept)[user] for user in users]
+        key = tuple(map(id, losses))
         if key not in self._optima:
-            self._optima[key] = self.model.optimum([self.losses[user] for user in users])
+            self._optima[key] = self.model.optimum(losses)
         return self._optima[key]
 
 
@@ -88,11 +137,12 @@ def single_threaded() -> Iterator[None]:
 
 def prepare(scenario: Scenario, sources: Sources) -> Task:
     """The last task made from these sources is used again if nothing that shapes it has changed."""
+    check_suitable(scenario)
     cell, keys = build_cell(scenario, sources), scenario.learning
     shape = (
         (scenario.seed, scenario.draw, scenario.data, scenario.audit),
         (cell.network.ids, cell.network.samples.tolist(), cell.leavers),
-        (MODELS[keys.model], keys.hidden, keys.ridge, keys.smoothness, keys.strong_convexity),
+        (keys.algorithm, MODELS[keys.model], keys.hidden, keys.ridge, keys.smoothness, keys.strong_convexity),
     )
     if sources.recent is None or sources.recent[0] != shape:
         sources.recent = None  # frees its rows first
@@ -100,7 +150,10 @@ def prepare(scenario: Scenario, sources: Sources) -> Task:
     task: Task = sources.recent[1]
     if scenario.network.upload_size == "model":
         cell = cell.uploading(float(len(task.model.start) * scenario.network.bits_per_weight))
-    constants = constants_of(keys, task.constants.smoothness, task.constants.strong_convexity)
+    scenario, constants = with_methods(scenario, len(cell.network.ids), len(task.model.start)), None
+    if task.constants:
+        with advising(scenario):
+            constants = constants_of(keys, task.constants.smoothness, task.constants.strong_convexity)
     return replace(task, scenario=scenario, cell=cell, constants=constants)
 
 
@@ -121,15 +174,23 @@ def _build(scenario: Scenario, cell: Cell, sources: Sources) -> Task:
         federation = _plant(federation, set(cell.leavers), None if kind.classifies else scenario.audit.trigger_shift)
     options = ModelOptions(
         features=federation.shards[cell.network.ids[0]].features.shape[1],
-        ridge=scenario.learning.ridge,
+        ridge=float(scenario.learning.ridge),
+        minibatches=not ALGORITHMS[scenario.learning.algorithm].full_gradients,
         hidden=scenario.learning.hidden,
         seed=int(stream(scenario.seed, "weights", scenario.draw).integers(2**31)),
     )
     model = kind.build(options)
     _check_size(federation, len(model.start))
     losses = {user: model.local(rows) for user, rows in federation.shards.items()}
-    measured = model.curvature(list(losses.values()))
-    curvature, notes = _curvature(scenario.learning, measured)
+    constants, enclosed = None, True
+    notes: list[str] = []
+    if scenario.learning.algorithm == "dane":
+        measured = model.curvature(list(losses.values()))
+        with advising(scenario):
+            curvature, notes = _curvature(scenario.learning, measured)
+            constants = constants_of(scenario.learning, *curvature)
+        enclosed = measured is None or _encloses(curvature, measured)
+    held = [federation.shards[user] for user in cell.stayers]
     test_rows = len(dataset.test) if dataset.test else 0
     return Task(
         scenario=scenario,
@@ -138,11 +199,38 @@ def _build(scenario: Scenario, cell: Cell, sources: Sources) -> Task:
         federation=federation,
         model=model,
         losses=losses,
-        constants=constants_of(scenario.learning, *curvature),
-        test_score=model.scorer(federation.test) if federation.test else None,
+        kept=losses,
+        forgotten={user: losses[user] for user in cell.leavers},
+        constants=constants,
+        scores=_scorer(model, federation.test),
+        validation_score=_validator(model, held),
         notes=(*dataset.notes, *notes),
-        enclosed=measured is None or _encloses(curvature, measured),
+        enclosed=enclosed,
     )
+
+
+def _scorer(model: Model, rows: Rows | None) -> Callable[[np.ndarray], Scores]:
+    if not rows:
+        return lambda weights: Scores()
+    score, variance = model.scorer(rows), float(rows.targets.var())
+
+    def scores(weights: np.ndarray) -> Scores:
+        error, accuracy = score(weights)
+        if error is None:
+            return Scores(accuracy=accuracy)
+        r2 = 1 - error / variance if variance else math.nan
+        return Scores(math.sqrt(error), r2 if math.isfinite(r2) else None, accuracy)
+
+    return scores
+
+
+def _validator(model: Model, parts: Sequence[Rows]) -> Callable[[np.ndarray], float]:
+    def score(weights: np.ndarray) -> float:
+        rows = Rows(np.concatenate([part.features for part in parts]), np.concatenate([part.targets for part in parts]))
+        scores = _scorer(model, rows)(weights)
+        return scores.accuracy if scores.accuracy is not None else scores.r2 or 0.0
+
+    return score
 
 
 def _check_size(federation: Federation, weights: int) -> None:

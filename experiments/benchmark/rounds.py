@@ -16,20 +16,20 @@ from funemu.models.radio.network import Array
 
 
 def folded_round(task: Task, weights: Array, steps: int) -> Array:
-    losses, c = [task.losses[user] for user in task.cell.stayers], task.constants
+    losses, c = [task.losses[user] for user in task.cell.stayers], task.dane_constants
     direction = c.xi * shares(losses) @ np.array([loss.gradient(weights) for loss in losses])
     return weights + shares(losses) @ np.array([loss.solve(weights, direction, c.step_size, steps) for loss in losses])
 
 
 def autograd_round(task: Task, weights: Array, steps: int) -> Array:
     """Each device takes each step by autograd on its own rows. As in the protocol, the first step needs no pass."""
-    shards, c = [task.federation.shards[user] for user in task.cell.stayers], task.constants
+    shards, c = [task.federation.shards[user] for user in task.cell.stayers], task.dane_constants
     rows = [(torch.from_numpy(shard.features), torch.from_numpy(shard.targets)) for shard in shards]
     share = torch.from_numpy(shares([task.losses[user] for user in task.cell.stayers]))
 
     def gradient(k: int, at: torch.Tensor) -> torch.Tensor:
         w, (x, y) = at.detach().requires_grad_(), rows[k]
-        loss = ((x @ w - y) ** 2).mean() / 2 + task.scenario.learning.ridge / 2 * w.dot(w)
+        loss = ((x @ w - y) ** 2).mean() / 2 + task.ridge / 2 * w.dot(w)
         return torch.autograd.grad(loss, w)[0]
 
     start = torch.tensor(weights)

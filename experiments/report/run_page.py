@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 
-from funemu.emulator.engine.orders import FAILURES
 from funemu.emulator.summary import Json
 from funemu.experiments.report import run_charts
 from funemu.experiments.report.page import (
@@ -20,6 +19,7 @@ from funemu.experiments.report.page import (
     yes,
 )
 from funemu.experiments.report.plan_page import allocation, optimality, promise
+from funemu.models.protocol.exchange import FAILURES
 
 
 def run_page(run: Json, rounds: list[Json], events: Callable[[], Iterator[Json]]) -> Page:

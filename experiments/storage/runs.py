@@ -17,8 +17,8 @@ from safetensors.numpy import load, save
 
 from funemu.data.errors import InputError
 from funemu.data.messages import printable
-from funemu.emulator.engine.learner import Round
 from funemu.emulator.engine.trace import Event
+from funemu.emulator.observers import Round
 from funemu.emulator.pipeline import Result
 from funemu.emulator.summary import Json, run_summary
 from funemu.experiments.report.page import Page

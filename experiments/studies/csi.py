@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from funemu.emulator.engine.replay import Replay
+from funemu.emulator.planning.accounting import accounted
 from funemu.emulator.planning.plans import Plan, paper_plan
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change, fill
 from funemu.emulator.setup.deployment import build_cell
 from funemu.emulator.setup.task import Task, prepare
-from funemu.emulator.stages import train, unlearn_freely
+from funemu.emulator.stages import Trained, train, unlearn_untimed
 from funemu.emulator.summary import Json
 from funemu.experiments.report.studies.csi_page import IGNORES, PERFECT, sections
 from funemu.experiments.rows import groups
@@ -60,8 +61,8 @@ def _rounds(job: Job, task: Task, plan: Plan) -> tuple[int, bool]:
 
     def learn() -> tuple[int, bool]:
         keys = job.scenario.unlearning
-        history = train(task, plan.eta, [keys.interval])[1][keys.interval]
-        outcome = unlearn_freely(task, plan.schedule.steps, history, keys.methods[0])
+        history = train(task, plan.eta, [keys.interval], timed=False)[1][keys.interval]
+        outcome = unlearn_untimed(Trained(task, history), plan.schedule.steps, keys.methods[0])
         return outcome.rounds, outcome.reached
 
     return job.once(("rounds", plan.schedule.steps), learn)
@@ -77,12 +78,12 @@ def _work(job: Job, draws: range) -> list[Any]:
             # The study's bound stands in for a device table's own, too.
             network = replace(network, csi_error=np.full(len(network.ids), scenario.network.csi_error))
             try:
-                plan = paper_plan(scenario, network, task.constants, bounded=False)
+                plan = paper_plan(scenario, network, task.dane_constants, bounded=False)
             except InfeasibleError:
                 found.append([None] * (3 + 3 * len(arm.channels)))
                 continue
             (rounds, reached), keys = _rounds(job, task, plan), scenario.emulation
-            schedule = plan.schedule.accounted(scenario.accounting)
+            schedule = accounted(plan.schedule, scenario.accounting)
             planned_s = rounds * (schedule.round_s + len(schedule.phases) * (keys.downlink_time + keys.station_time))
             numbers: list[Any] = [plan.delay_s, planned_s, reached]
             for channel in arm.channels:

@@ -4,19 +4,21 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from funemu.data.errors import InputError
-from funemu.emulator.engine.clock import Counting, emulate
-from funemu.emulator.engine.orders import FAILURES
-from funemu.emulator.pipeline import plan_and_train
+from funemu.emulator.engine.clock import emulate
+from funemu.emulator.engine.conditions import conditions_of
+from funemu.emulator.planning.payload import payload_of
 from funemu.emulator.planning.plans import Plan
+from funemu.emulator.preparation import plan_and_train, plan_method
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change, fill, is_given
 from funemu.emulator.setup.task import prepare
-from funemu.emulator.stages import Outcome, unlearn
+from funemu.emulator.stages import Outcome, Trained, unlearn
 from funemu.emulator.summary import Json
 from funemu.experiments.report.studies.dynamics_page import sections
 from funemu.experiments.studies.statistics import describe
 from funemu.experiments.studies.study import Findings, Job, Study, by_setting
 from funemu.models.errors import InfeasibleError
+from funemu.models.protocol.exchange import FAILURES
 
 # Each part moves one thing, and holds the others still.
 _STILL = {
@@ -53,8 +55,9 @@ class _Draw:
         """One training, and unlearning under each variant."""
         scenario = change(self.scenario, shared)
         planned = plan_and_train(prepare(scenario, self.job.sources))
+        plan = plan_method(planned, self.method)
         tasks = (prepare(change(scenario, variant), self.job.sources) for variant in variants)
-        return planned.plan, [unlearn(task, planned.plan, planned.history, self.method) for task in tasks]
+        return plan, [unlearn(Trained(task, planned.history), plan, self.method) for task in tasks]
 
     def timed(self, time_s: float | None) -> Json:
         return {"time_s": time_s, "slowdown": time_s / self.calm.time_s if time_s and self.calm.time_s else None}
@@ -62,15 +65,11 @@ class _Draw:
 
 def _fading(draw: _Draw) -> Iterator[Json]:
     """The channel cannot change the learning, so the rounds are only timed."""
-    plan, accounting = draw.plan, draw.scenario.accounting
+    allocator = draw.plan.allocator(draw.scenario.accounting, payload_of(prepare(draw.scenario, draw.job.sources)))
     for point in draw.job.grid("channel.link", "channel.coherence_time", "plan.replan_every"):
         every = point.plan.replan_every
-        meters = emulate(
-            change(point.at_draw(draw.draw), {"emulation.faults": None}),
-            plan.schedule.accounted(accounting),
-            Counting(draw.calm.rounds, closing_gradient=draw.calm.meters.ending.kind == "gradient"),
-            reschedule=lambda network: plan.schedule_for(network, accounting),
-        )
+        conditions = conditions_of(change(point.at_draw(draw.draw), {"emulation.faults": None}))
+        meters = emulate(conditions, allocator, draw.calm.script.execution())
         yield {
             "case": "fading",
             "policy": "plan once" if not every else "every round" if every == 1 else f"every {every} rounds",

@@ -68,7 +68,7 @@ def _settle(scenario: Scenario) -> Scenario:
 def _curvature(job: Job) -> tuple[float, float]:
     if given := given_curvature(job.scenario.learning):
         return given
-    constants = prepare(job.scenario, job.sources).constants
+    constants = prepare(job.scenario, job.sources).dane_constants
     return constants.smoothness, constants.strong_convexity
 
 

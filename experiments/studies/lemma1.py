@@ -10,7 +10,7 @@ import numpy as np
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change
 from funemu.emulator.setup.task import Task, prepare
-from funemu.emulator.stages import Outcome, train, unlearn_freely
+from funemu.emulator.stages import Outcome, Trained, train, unlearn_untimed
 from funemu.emulator.summary import Json
 from funemu.experiments.report.studies.lemma1_page import (
     DOES_NOT_APPLY,
@@ -44,12 +44,12 @@ def _settle(scenario: Scenario) -> Scenario:
 def _work(job: Job, chunk: tuple[int, Scenario]) -> list[Any]:
     draw, point = chunk
     task, results = prepare(point.at_draw(draw), job.sources), []
-    deep = replace(task.constants, accuracy=max(_NOISE_GAP, _DEPTH * task.constants.accuracy))
+    deep = replace(task.dane_constants, accuracy=max(_NOISE_GAP, _DEPTH * task.dane_constants.accuracy))
     for eta in job.values("learning.eta"):
         training, histories = train(replace(task, constants=deep), eta, job.values("unlearning.interval"))
         local = _lemma2(task, next(iter(histories.values())), eta, training.steps)
         for interval, history in histories.items():
-            outcome = unlearn_freely(task, training.steps, history, "fun")
+            outcome = unlearn_untimed(Trained(task, history), training.steps, "fun")
             alpha, beta = outcome.ratio_range or (None, None)
             row = {
                 "partition": point.data.partition,
@@ -57,8 +57,8 @@ def _work(job: Job, chunk: tuple[int, Scenario]) -> list[Any]:
                 "eta": eta,
                 "interval": interval,
                 "draw": task.scenario.draw,
-                "smoothness": task.constants.smoothness,
-                "strong_convexity": task.constants.strong_convexity,
+                "smoothness": task.dane_constants.smoothness,
+                "strong_convexity": task.dane_constants.strong_convexity,
                 "alpha": alpha,
                 "beta": beta,
                 "history_rounds": len(history.norms),
@@ -68,7 +68,7 @@ def _work(job: Job, chunk: tuple[int, Scenario]) -> list[Any]:
                 "gap": outcome.gap,
                 **local,
             }
-            row |= judge(task.constants, outcome, eta, complete=training.reached, solved=local["lemma2"] == HOLDS)
+            row |= judge(task.dane_constants, outcome, eta, complete=training.reached, solved=local["lemma2"] == HOLDS)
             shown = np.unique(np.geomspace(1, outcome.rounds + 1, _CURVE_POINTS).round().astype(int) - 1).tolist()
             curve = [(j, outcome.log[j].gap) for j in shown] if draw == 0 else None
             results.append({"row": row, "curve": curve})
@@ -117,7 +117,7 @@ def _lemma2(task: Task, history: History, eta: float, steps: int) -> Json:
 
     def worst(count: int) -> float:
         solved = (
-            (loss, g, loss.solve(history.start, g, task.constants.step_size, count))
+            (loss, g, loss.solve(history.start, g, task.dane_constants.step_size, count))
             for loss in losses
             for g in directions
         )

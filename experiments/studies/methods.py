@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from funemu.emulator.audit.auditor import Auditor
-from funemu.emulator.pipeline import promise_of
 from funemu.emulator.planning.plans import Plan
+from funemu.emulator.preparation import promise_of
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change, fill
 from funemu.emulator.setup.task import Task, prepare
-from funemu.emulator.stages import train, unlearn
+from funemu.emulator.stages import Trained, train, unlearn
 from funemu.emulator.summary import Json
 from funemu.experiments.report.studies.methods_page import sections
 from funemu.experiments.rows import groups, where
@@ -27,7 +27,11 @@ _FORGETTING = ("distance_share", "attack_auc", "trigger_left")
 def _settle(scenario: Scenario) -> Scenario:
     """The real protocol, and a trigger: without one the audit can rarely tell forgetting from doing nothing."""
     require(scenario, "methods", {"plan.model": "paper"})
-    own = {"emulation.accounting": "protocol", "audit.trigger": True, "unlearning.methods": list(METHODS)}
+    own = {
+        "emulation.accounting": "protocol",
+        "audit.trigger": True,
+        "unlearning.methods": [name for name in METHODS if METHODS[name].start],
+    }
     return fill(scenario, own)
 
 
@@ -42,7 +46,7 @@ def _work(job: Job, chunk: tuple[int, Scenario]) -> list[Any]:
         except InfeasibleError:
             continue
         for xi in dict.fromkeys([point.learning.xi, *job.values("learning.xi")]):
-            tuned = replace(task, constants=replace(task.constants, xi=xi))
+            tuned = replace(task, constants=replace(task.dane_constants, xi=xi))
             setting = {"partition": point.data.partition, "accuracy": accuracy, "xi": xi}
             results += [setting | run for run in _runs(tuned, plan, job.values("unlearning.interval"))]
     return results
@@ -51,15 +55,18 @@ def _work(job: Job, chunk: tuple[int, Scenario]) -> list[Any]:
 def _runs(task: Task, plan: Plan, intervals: list[int]) -> list[Json]:
     training, histories = train(task, plan.eta, intervals)
     first = histories[intervals[0]]
-    at_first = {name: unlearn(task, plan, first, name) for name in task.scenario.unlearning.methods}
-    auditor, runs = Auditor(task, training, first, at_first), []
+    trained = Trained(task, first)
+    at_first = {name: unlearn(trained, plan, name) for name in task.scenario.unlearning.methods}
+    if "retrain" in at_first:
+        trained.offer_retrained(plan.dane_steps, at_first["retrain"])
+    auditor, runs = Auditor(task, training, trained.retrained(plan.dane_steps)), []
     audits = {name: auditor.audit(outcome.weights) for name, outcome in at_first.items()}
     planted = auditor.untouched.trigger_effect
     for interval, history in histories.items():
         for name in at_first:
             outcome, audit = at_first[name], audits[name]
             if history is not first and METHODS[name].norms:
-                outcome = unlearn(task, plan, history, name)
+                outcome = unlearn(Trained(task, history), plan, name)
                 audit = auditor.audit(outcome.weights)
             runs.append(
                 {

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from funemu.models.laws import Constants
 from funemu.models.learning.folding import folded_step
-from funemu.models.methods import Method, gradient_threshold, norm_ratios
 from funemu.models.protocol.history import History
+from funemu.models.protocol.method import Method
 from funemu.models.radio.network import Array
+from funemu.models.training.dane import gradient_threshold, norm_ratios
 
 _RANK_TOLERANCE = 1e-8
 _ASYMMETRY = 0.05
@@ -53,7 +54,7 @@ class Forecaster:
         self._method, self._constants, self._shares = method, constants, history.shares(users)
         columns = history.columns(users)
         self._norms = method.norms(history)[:, columns] if method.norms else np.empty((0, len(users)))
-        first, offset = history.first_gradient(users), method.start(history) - history.start
+        first, offset = history.first_gradient(users), method.starting_weights(history) - history.start
         directions, images = _secants(history, columns, self._shares)
         self._floor, self._spectra, bases = (
             _steepest(directions, images, constants)
@@ -68,12 +69,12 @@ class Forecaster:
         frame = _orthonormal(np.vstack([directions, first, offset]))
         for _ in range(2):
             frame = _orthonormal(np.vstack([frame, times_hessian(frame)]))
-        self._curvatures, vectors = np.linalg.eigh(times_hessian(frame) @ frame.T)
+        self.curvatures, vectors = np.linalg.eigh(times_hessian(frame) @ frame.T)
         frame = vectors.T @ frame  # in which the Hessian of those who stay is diagonal
         self._bases = bases @ frame.T
-        from_zero = frame @ first / self._curvatures
-        self._scale = float(self._curvatures @ from_zero**2) or 1.0
-        self._error = from_zero + frame @ offset  # w − w*
+        from_zero = frame @ first / self.curvatures
+        self._scale = float(self.curvatures @ from_zero**2) or 1.0
+        self.error = from_zero + frame @ offset  # w − w*
         self._ceiling = _HOPELESS_GAP * max(1.0, self.starting_gap)
         self._threshold = gradient_threshold(
             first, constants.accuracy, constants.smoothness, constants.strong_convexity
@@ -81,14 +82,14 @@ class Forecaster:
 
     @property
     def starting_gap(self) -> float:
-        return float(self._gap(self._error))
+        return float(self._gap(self.error))
 
     def _gap(self, errors: Array) -> Array:
-        return errors**2 @ self._curvatures / self._scale
+        return errors**2 @ self.curvatures / self._scale
 
     def _stops(self, errors: Array, by_gradient: bool) -> NDArray[np.bool_]:
         if by_gradient:
-            return np.linalg.norm(errors * self._curvatures, axis=-1) <= self._threshold
+            return np.linalg.norm(errors * self.curvatures, axis=-1) <= self._threshold
         return self._gap(errors) <= self._constants.accuracy
 
     @np.errstate(all="ignore")  # steps that diverge may overflow
@@ -96,11 +97,11 @@ class Forecaster:
         """The rounds at this many local steps, until the gap (or the gradient) is small enough or the method ends."""
         outside = float(folded_step(self._floor, self._constants.step_size, steps))
         inside = folded_step(self._floor + self._spectra, self._constants.step_size, steps) - outside
-        error, rounds = self._error, 0
+        error, rounds = self.error, 0
         for stored in self._norms[:max_rounds]:
             if self._stops(error, by_gradient) or not self._gap(error) <= self._ceiling:
                 break
-            gradient = self._curvatures * error
+            gradient = self.curvatures * error
             along = self._bases @ gradient
             fresh = np.sqrt(
                 np.abs(outside**2 * gradient @ gradient + (inside * (inside + 2 * outside) * along**2).sum(1))
@@ -118,9 +119,9 @@ class Forecaster:
     def _plain_rounds(
         self, error: Array, outside: float, inside: Array, by_gradient: bool, most: int
     ) -> tuple[int, Array]:
-        root = np.sqrt(self._curvatures)
+        root = np.sqrt(self.curvatures)
         rows = (self._bases * root).reshape(-1, len(root))
-        one_round = (rows.T * (self._shares[:, None] * inside).ravel()) @ rows + np.diag(outside * self._curvatures)
+        one_round = (rows.T * (self._shares[:, None] * inside).ravel()) @ rows + np.diag(outside * self.curvatures)
         if not np.isfinite(one_round).all():
             return 0, error
         rates, modes = np.linalg.eigh(one_round)

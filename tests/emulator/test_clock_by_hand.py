@@ -1,10 +1,7 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from timelines import NETWORK, clock, schedule, timeline
+from timelines import NETWORK, clock, dane_rounds, schedule, timeline
 
-from funemu.emulator.engine.clock import Counting, emulate
 from funemu.emulator.engine.trace import STATION
 from funemu.emulator.pipeline import plan
 from funemu.emulator.scenario.loading import read_scenario
@@ -22,7 +19,7 @@ def test_j_rounds_take_t_star_and_the_energy_of_the_formula(scheme, budget):
     # The tighter law gives J = 4·ln(1/ε₀)/(0.1·2·0.75), so this ε₀ makes it a whole 200.
     scenario = read_scenario(settings=given | {"learning.accuracy": float(np.exp(-7.5))})
     found = plan(scenario)
-    meters = emulate(scenario, found.schedule, Counting(200))
+    meters = dane_rounds(scenario, found.schedule, 200)
     assert found.rounds == pytest.approx(200, rel=1e-12)
     assert meters.time_s == pytest.approx(found.delay_s, rel=1e-9)
 
@@ -75,7 +72,7 @@ def test_a_paper_round_has_fractional_passes_and_one_upload():
 
 
 def test_one_local_step_needs_no_second_pass():
-    meters = clock(1, planned=replace(schedule("paper"), steps=1).accounted("protocol"))
+    meters = clock(1, planned=schedule(steps=1))
     assert timeline(meters, "7")[2:] == [("update-upload", 4.5, 5.5, 1)]
 
 
@@ -103,7 +100,7 @@ def test_the_round_in_which_a_budget_is_passed_is_reported():
 
 
 def test_the_closing_gradient_costs_one_phase():
-    assert emulate(read_scenario(), schedule(), Counting(2, closing_gradient=True)).time_s == pytest.approx(19 + 4.5)
+    assert clock(2, closing=True).time_s == pytest.approx(19 + 4.5)
 
 
 def test_a_duration_that_is_not_a_number_is_refused():
@@ -188,7 +185,8 @@ def test_a_short_absence_of_everyone_costs_one_deadline():
 def test_a_request_drops_the_round_in_hand_and_its_user():
     meters = clock(2, later=[Request(user="x", at="12 s")])
     assert timeline(meters, "x")[-1] == ("gradient-upload", 10, 12, 0.5)
-    assert meters.time_s == pytest.approx(12 + 2.5 + 4.5)
+    # The program starts again, so both of its rounds follow.
+    assert meters.time_s == pytest.approx(12 + 2 * (2.5 + 4.5))
 
 
 def test_a_request_cuts_the_stations_own_work_short():

@@ -5,11 +5,15 @@ import pytest
 from scenarios import points, random_shards, ridge_optimum, small, table_settings, write_csv
 from timelines import schedule
 
-from funemu.emulator.ladder import climb
+from funemu.emulator.engine.scheduler import Allocator
+from funemu.emulator.ladder import build_ladder, ladder_method
 from funemu.emulator.pipeline import run
 from funemu.emulator.scenario.loading import change, read_scenario
 from funemu.emulator.summary import run_summary
-from funemu.models.methods import METHODS, Method
+from funemu.models.methods import METHODS
+from funemu.models.protocol.method import Method
+from funemu.models.protocol.script import Script
+from funemu.models.training.dane import GRADIENT, update_exchange
 
 QUICK = {"learning.xi": 0.4}
 
@@ -23,8 +27,11 @@ def test_the_rungs_by_hand(result):
     keys = {"emulation.downlink_time": "0.25 s", "emulation.station_time": "0.5 s", "channel.error": "worst"}
     scenario = read_scenario(settings=keys | {"channel.error_size": 0.5, "channel.link": "adaptive"})
     promise = replace(result.plan, schedule=schedule("paper"), rounds=100.5)
-    outcome = replace(result.methods["retrain"], rounds=4, steps=3)
-    ladder = climb(scenario, promise, promise, {"fun": replace(outcome, reached=False), "retrain": outcome})
+    outcome = replace(
+        result.methods["retrain"], rounds=4, steps=3, script=Script.repeating((GRADIENT, update_exchange(3)), 4)
+    )
+    name = ladder_method(scenario, {"fun": replace(outcome, reached=False), "retrain": outcome})
+    ladder = build_ladder(scenario, promise, promise, Allocator(schedule()), name, outcome)
     slow_upload_s = 4 / np.log2(1.25)
     assert {rung.name: rung.time_s for rung in ladder.rungs} == pytest.approx(
         {

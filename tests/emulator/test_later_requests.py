@@ -7,11 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenarios import random_shards, ridge_optimum, small
 
-from funemu.emulator.pipeline import plan_and_train, run
+from funemu.emulator.pipeline import run
+from funemu.emulator.preparation import plan_and_train
 from funemu.emulator.scenario.loading import change
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import prepare
-from funemu.emulator.stages import unlearn
+from funemu.emulator.stages import Trained, unlearn
 from funemu.emulator.summary import run_summary
 
 SHARDS = random_shards(users=5, spread=1.5)
@@ -83,7 +84,7 @@ def test_warm_start_goes_on_from_the_model_in_hand(calm):
     outcome = run(change(calm.scenario, keys)).methods["warm-start"]
     planned = plan_and_train(prepare(calm.scenario, Sources()))
     brief = prepare(change(calm.scenario, {"learning.max_rounds": 2}), Sources())
-    two_rounds = unlearn(brief, planned.plan, planned.history, "warm-start")
+    two_rounds = unlearn(Trained(brief, planned.history), planned.shared, "warm-start")
     restart = [row for row in outcome.log if not row.devices][1]
     assert restart.gap == pytest.approx(ridge_optimum(SHARDS, ["u1", "u2", "u4"], 2)[1](two_rounds.weights))
 

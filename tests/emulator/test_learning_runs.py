@@ -1,5 +1,6 @@
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,13 +8,15 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scenarios import points, random_shards, ridge_optimum, small
 
-from funemu.emulator.engine.learner import Dane
+from funemu.emulator.audit.stored_distance import stored_distance
 from funemu.emulator.pipeline import run
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import prepare
-from funemu.emulator.stages import reach, train, unlearn_freely
+from funemu.emulator.stages import Trained, station_of, train, unlearn_untimed
 from funemu.emulator.summary import run_summary
 from funemu.models.methods import METHODS
+from funemu.models.protocol.execution import Execution, Losses, Observer, run_untimed
+from funemu.models.training.catalogue import program_of
 
 ALL = {"unlearning.methods": ["fun", "retrain", "fun-summed", "warm-start"]}
 QUICK = {"learning.xi": 0.4}
@@ -120,10 +123,10 @@ def test_no_run_breaks_a_repaired_bound_or_outruns_its_reach(tmp_path_factory, s
     training, histories = train(task, eta, [interval])
     big, least, judged = task.constants.smoothness, task.constants.strong_convexity, 0
     for method in ("fun", "retrain"):
-        outcome = unlearn_freely(task, training.steps, histories[interval], method)
+        outcome = unlearn_untimed(Trained(task, histories[interval]), training.steps, method)
         alpha, beta = outcome.ratio_range or (1, 1)
         if method == "fun":
-            distance = reach(task, histories[interval])
+            distance = stored_distance(task, histories[interval])
             assert np.linalg.norm(outcome.weights) <= distance.available * (1 + 1e-9)
             assert distance.enough or not outcome.reached
         if xi <= least / (big * beta):
@@ -165,15 +168,14 @@ def test_training_that_needs_no_round_still_informs_the_gradient_rule_and_the_fo
 
 
 def test_a_zero_update_stays_zero(tmp_path):
-    keys = {"unlearning.methods": ["fun"], "unlearning.stop": "gradient"}
-    task = prepare(small(tmp_path, keys, points([1, 0, 0])), Sources())
+    task = prepare(small(tmp_path, {"learning.max_rounds": 1}, points([1, 0, 0])), Sources())
     training, histories = train(task, 0.1, [1])
-    learner = Dane(task, training.steps, METHODS["fun"], histories[1])
-    learner.aim(["u1", "u2"], ["u1", "u2"])
-    learner.begin(0)
-    learner.direction({"u1": np.zeros(1), "u2": np.zeros(1)})
-    learner.advance({"u1": np.zeros(1), "u2": np.zeros(1)}, 1)
-    assert (learner.rounds, learner.weights.tolist(), learner.log[-1].largest_ratio) == (1, [0], None)
+    station, published = station_of(task, histories[1], training.steps), []
+    observer = Observer()
+    observer.observe = lambda number, time_s, model, devices: published.append(model)
+    execution = Execution(partial(program_of, METHODS["fun"]), station, Losses(task.kept, {}), observer)
+    run_untimed(execution, ["u1", "u2"])
+    assert (execution.rounds, execution.weights.tolist(), published[-1].ratios.tolist()) == (1, [0], [])
 
 
 def test_divergence_stops_early_and_says_why(tmp_path):

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from scenarios import random_shards, small
 
-from funemu.emulator import pipeline
-from funemu.emulator.pipeline import plan, plan_and_train, run
+from funemu.emulator import preparation
+from funemu.emulator.pipeline import plan, run
 from funemu.emulator.planning import measured
+from funemu.emulator.preparation import plan_and_train
 from funemu.emulator.scenario.loading import change, read_scenario
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import Task, prepare
-from funemu.emulator.stages import train, unlearn
+from funemu.emulator.stages import Trained, train, unlearn
 from funemu.models.allocation.schemes import SCHEMES
 from funemu.models.errors import InfeasibleError
 
@@ -77,14 +78,14 @@ def test_the_plan_asks_nothing_of_the_devices_or_the_observer_after_training(tmp
     scenario = small(tmp_path, MEASURED)
     expected = plan(scenario)
 
-    def train_then_seal(task, *arguments):
-        trained = train(task, *arguments)
+    def train_then_seal(task, *arguments, **options):
+        trained = train(task, *arguments, **options)
         monkeypatch.setattr(Task, "optimum", None)
         task.losses.clear()
         task.federation.shards.clear()
         return trained
 
-    monkeypatch.setattr(pipeline, "train", train_then_seal)
+    monkeypatch.setattr(preparation, "train", train_then_seal)
     assert plan(scenario).delay_s == expected.delay_s
 
 
@@ -105,10 +106,10 @@ def test_the_chosen_step_count_is_within_five_percent_of_the_best_emulated(tmp_p
     planned, times = plan_and_train(task), []
     for steps in [*range(1, 13), 16, 24, 40][: 6 if "device.energy_budget" in keys else None]:
         pinned = prepare(change(scenario, {"plan.steps": steps}), sources)
-        outcome = unlearn(pinned, planned_from(pinned, planned.history), planned.history, method)
+        outcome = unlearn(Trained(pinned, planned.history), planned_from(pinned, planned.history), method)
         assert (outcome.steps, outcome.reached, outcome.meters.over_budget) == (steps, True, {})
         times.append(outcome.time_s)
-    assert unlearn(task, planned.plan, planned.history, method).time_s <= 1.05 * min(times) < max(times)
+    assert unlearn(Trained(task, planned.history), planned.shared, method).time_s <= 1.05 * min(times) < max(times)
 
 
 def test_tight_budgets_hold_even_where_the_forecast_is_too_low(tmp_path):
@@ -145,10 +146,10 @@ def test_the_forecast_holds_on_blogfeedback(blogfeedback_path):
     for method, error in (("retrain", 0.1), ("fun-summed", 0.25), ("warm-start", 0.25)):
         task = prepare(change(scenario, {"unlearning.methods": [method]}), sources)
         found = planned_from(task, history)
-        outcome = unlearn(task, found, history, method)
+        outcome = unlearn(Trained(task, history), found, method)
         assert found.delay_s == pytest.approx(outcome.time_s, rel=error)
         assert outcome.rounds <= found.budget_rounds
         if method == "retrain":
             pinned = [prepare(change(task.scenario, {"plan.steps": steps}), sources) for steps in (2, 3, 4, 5, 6, 8)]
-            times = [unlearn(other, planned_from(other, history), history, method).time_s for other in pinned]
+            times = [unlearn(Trained(other, history), planned_from(other, history), method).time_s for other in pinned]
             assert outcome.time_s <= 1.05 * min(times)

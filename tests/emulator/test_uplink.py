@@ -6,13 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import network, networks
 from scipy.stats import rice
-from timelines import clock, schedule, timeline
+from timelines import clock, dane_rounds, schedule, timeline
 
-from funemu.emulator.engine.clock import Counting, emulate
 from funemu.emulator.engine.replay import Replay
-from funemu.emulator.engine.schedule import UPDATE, Phase, Schedule
 from funemu.emulator.engine.uplink import Uplink, radio_of
 from funemu.emulator.pipeline import plan
+from funemu.emulator.planning.accounting import accounted, paper_schedule
 from funemu.emulator.scenario.loading import read_scenario
 from funemu.models.allocation import fast
 
@@ -20,7 +19,7 @@ LINKS, ACCOUNTINGS = ["fixed-rate", "adaptive"], ["paper", "protocol"]
 
 
 def allocated(cell, accounting="paper"):
-    return Schedule(cell, 3, {UPDATE: Phase(2.5, fast.allocate(cell, 2.5, 1))}).accounted(accounting)
+    return accounted(paper_schedule(cell, 3, 2.5, fast.allocate(cell, 2.5, 1)), accounting)
 
 
 def channel(error, size=None, link="fixed-rate", **more):
@@ -101,7 +100,7 @@ def test_replay_equals_the_clock(error, link, accounting):
     replay, capped = Replay(read_scenario(settings=overheads), planned.network.ids), []
     for rounds, size, cap in [(3, None, 64), (40, 0.6, 64), (0, 0.6, 0), *((10, 0.6, cap) for cap in (0, 1, 2, 4))]:
         scenario = read_scenario(settings=overheads | channel(error, size, link, max_retries=cap))
-        meters, replayed = emulate(scenario, planned, Counting(rounds)), replay.time(scenario, planned, rounds)
+        meters, replayed = dane_rounds(scenario, planned, rounds), replay.time(scenario, planned, rounds)
         capped.append(meters.ending.kind == "retries")
         expected = meters.time_s, meters.uploads, meters.outages, sum(meters.energy_j.values())
         assert replayed is None if capped[-1] else replayed == pytest.approx(expected, rel=1e-9)
@@ -125,8 +124,8 @@ def test_planning_again_follows_a_fading_channel():
         for every in outages:
             scenario = read_scenario(settings=given | {"draw": draw, "plan.replan_every": every})
             found = plan(scenario)
-            meters = emulate(
-                scenario, found.schedule, Counting(150), reschedule=lambda cell, p=found: p.schedule_for(cell, "paper")
+            meters = dane_rounds(
+                scenario, found.schedule, 150, reschedule=lambda cell, p=found: p.schedule_for(cell, "paper")
             )
             assert meters.ending.kind == "counted"
             outages[every] += meters.outages

@@ -12,10 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from funemu.emulator.engine.clock import Counting, emulate
-from funemu.emulator.engine.schedule import UPDATE, Phase, Schedule
+from funemu.emulator.engine.clock import emulate
+from funemu.emulator.engine.conditions import conditions_of
+from funemu.emulator.engine.scheduler import Allocator
+from funemu.emulator.planning.accounting import accounted, paper_schedule
 from funemu.emulator.scenario.loading import read_scenario
+from funemu.models.protocol.script import Script
 from funemu.models.radio.network import Allocation, Network
+from funemu.models.training.dane import GRADIENT, update_exchange
 
 NETWORK = Network(
     ids=("7", "3", "x"),
@@ -35,14 +39,20 @@ NETWORK = Network(
 ALLOCATION = Allocation(np.array([1000.0, 2000.0, 250.0]), np.array([1.0, 2.0, 0.25]), np.full(3, 1e9))
 
 
-def schedule(accounting="protocol", **changes):
+def schedule(accounting="protocol", steps=3, **changes):
     """2.5 passes a round on paper (5.5 s), and three steps under the protocol (4.5 s, then 5 s)."""
     network = replace(NETWORK, **{name: np.array(values, float) for name, values in changes.items()})
-    return Schedule(network, 3, {UPDATE: Phase(2.5, ALLOCATION)}).accounted(accounting)
+    return accounted(paper_schedule(network, steps, 2.5, ALLOCATION), accounting)
+
+
+def dane_rounds(scenario, planned, rounds, *, closing=False, later=(), hardware=None, **options):
+    """The meters of so many rounds, with no learning."""
+    script = Script.repeating((GRADIENT, update_exchange(planned.steps)), rounds, [GRADIENT] * closing)
+    return emulate(conditions_of(scenario), Allocator(planned, **options), script.execution(), later, hardware=hardware)
 
 
 def clock(rounds, settings=None, planned=None, **options):
-    return emulate(read_scenario(settings=settings), planned or schedule(), Counting(rounds), **options)
+    return dane_rounds(read_scenario(settings=settings), planned or schedule(), rounds, **options)
 
 
 def timeline(meters, device):

@@ -8,7 +8,7 @@ import pytest
 
 from funemu import emulator, experiments
 from funemu.emulator.scenario.loading import known_keys
-from funemu.experiments.template import toml_value
+from funemu.emulator.scenario.writing import toml_value
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}

@@ -60,7 +60,7 @@ def both(world, name, steps, by_gradient=False):
 
 
 @pytest.mark.parametrize("by_gradient", [False, True])
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if METHODS[name].start])
 def test_the_forecast_is_exact_once_training_has_spanned_the_space(name, by_gradient):
     world = trained(3, interval=4)
     for steps in (1, 5, 30):
@@ -94,14 +94,14 @@ def ranged(world, name, steps):
     return forecaster.rounds_range(steps, by_gradient=False, max_rounds=5000)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if METHODS[name].start])
 def test_the_range_closes_on_the_true_rounds_once_training_has_spanned_the_space(name):
     world = trained(3, interval=4)
     rounds = both(world, name, 5)[1][0]
     assert ranged(world, name, 5) == (rounds, rounds)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if METHODS[name].start])
 def test_the_range_holds_where_the_forecast_misses(name):
     held = missed = 0
     for seed in range(5):

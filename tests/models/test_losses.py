@@ -10,7 +10,7 @@ from funemu.models.laws import Constants
 from funemu.models.learning.catalogue import MODELS, torch_model
 from funemu.models.learning.folding import folded_step
 from funemu.models.learning.model import ModelOptions
-from funemu.models.methods import gradient_threshold
+from funemu.models.training.dane import gradient_threshold
 
 COLUMNS = 6
 CASES = {

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from funemu.models.methods import METHODS, norm_ratios
+from funemu.models.methods import METHODS
 from funemu.models.protocol.history import Recorder
+from funemu.models.training.dane import norm_ratios
 
 
 def history(rounds, interval):
@@ -53,6 +54,7 @@ def test_each_method_takes_its_own_part_of_the_history():
     taken = {
         name: (method.start(stored)[0], method.norms and method.norms(stored)[:, 0].tolist(), method.continues)
         for name, method in METHODS.items()
+        if method.start
     }
     assert taken["fun"] == (0, [5, 15], False)
     assert taken["fun-summed"] == (0, [15, 35], True)

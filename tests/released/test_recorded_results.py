@@ -11,12 +11,14 @@ CORRECTED = []
 
 
 def differences(want, got, where):
-    """Keys may be added. Numbers agree to nine digits, or where they are the remains of a cancellation, to 1e-13."""
+    """Keys and notes may be added. Numbers agree to nine digits, or as the remains of a cancellation, to 1e-13."""
     if any(fnmatch(where, pattern) for pattern in CORRECTED):
         return
     if isinstance(want, dict) and isinstance(got, dict):
         for key in want:
             yield from differences(want[key], got.get(key, "<missing>"), f"{where}/{key}")
+    elif where.endswith("/notes"):
+        yield from (f"{where}: lacks {note!r}" for note in want if note not in got)
     elif isinstance(want, list) and isinstance(got, list) and len(want) == len(got):
         for k, pair in enumerate(zip(want, got, strict=True)):
             yield from differences(*pair, f"{where}/{k}")

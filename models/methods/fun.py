@@ -1,0 +1,16 @@
+"""Algorithm 1 of "Federated Unlearning Over Wireless Networks", which takes its calibration from FedEraser.
+
+It is `training/dane.py` from w⁰ on those who stay. Each update keeps its direction, and takes the length that the same
+user's had in training round 1, 1 + Δi, …. It stops when those end.
+"""
+
+from funemu.models.protocol.method import Method
+
+METHOD = Method(
+    summary="The paper's method: DANE from the start, with each update rescaled to its stored length",
+    start=lambda history: history.start,
+    norms=lambda history: history.norms,
+    continues=False,
+    dependence="its stored norms come from a training run that the leaver steered",
+    stored_numbers=lambda history: history.norms.size,
+)

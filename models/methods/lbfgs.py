@@ -1,0 +1,17 @@
+"""Exact retraining from w⁰ by `training/lbfgs.py`, whatever trained the model.
+
+It needs no L, γ, ξ, δ or η, so nothing that was measured on the leaver's rows can reach it.
+"""
+
+from funemu.models.protocol.method import Method
+from funemu.models.training.lbfgs import lbfgs
+from funemu.models.training.lbfgs_forecast import forecast_lbfgs
+
+METHOD = Method(
+    summary="Train again from the start by L-BFGS, with one exchange for each gradient",
+    program=lambda station: lbfgs(station, station.history.start),
+    forecast=lambda station: forecast_lbfgs(station, station.history.start),
+    exact=True,
+    dependence="it uses nothing of the leaver's",
+    algorithms=("dane", "lbfgs"),
+)

@@ -1,0 +1,228 @@
+"""A program under way, for any driver: the SimPy engine, or `run_untimed`, which has no clock."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from funemu.models.errors import ParameterError
+from funemu.models.learning.model import LocalLoss
+from funemu.models.protocol.exchange import Answer, Ask, Ending, Program, Publish, Replies
+from funemu.models.protocol.station import Station
+from funemu.models.radio.network import Array
+
+Decode = Callable[[Array, Sequence[str], int], Array]
+"""From what these users sent in the exchange of this serial number, what the base station receives."""
+
+_OVERFLOW = 1e100
+_MOST_IN_A_ROUND = 10_000  # exchanges, or models published with no exchange between them
+
+
+class Observer:
+    """Stands outside the protocol and reads what is published. This one never stops the work."""
+
+    def aim(self, stayers: Sequence[str], present: Sequence[str]) -> None:
+        """Who should stay, and who of them still answers."""
+
+    def observe(self, number: int, time_s: float, published: Publish, devices: int) -> None:
+        """The model after a round, or with no devices, at a start."""
+
+    def ending(self, weights: Array) -> Ending | None:
+        return None
+
+    @property
+    def diverged(self) -> bool:
+        return False
+
+
+class Work(NamedTuple):
+    """What the devices that were asked have to upload."""
+
+    users: tuple[str, ...]
+    values: Array
+    passes: dict[str, float] | None  # where devices may stop early
+    serial: int
+
+
+@dataclass(frozen=True)
+class Losses:
+    """The devices' own losses."""
+
+    kept: Mapping[str, LocalLoss]
+    forgotten: Mapping[str, LocalLoss]
+
+
+class Execution:
+    """Steps a program from one exchange to the next, and does the devices' mathematics.
+
+    A driver calls `begin`. Then, until there is an `ending`, it calls `open_round`, and for each `ask` in turn `work`
+    and `deliver`. It may leave a round unfinished.
+    """
+
+    def __init__(
+        self,
+        program: Callable[[Station], Program],
+        station: Station,
+        losses: Losses,
+        observer: Observer | None = None,
+        *,
+        max_rounds: float = np.inf,
+        decode: Decode | None = None,
+    ) -> None:
+        self._program, self._station, self._losses = program, station, losses
+        self._max_rounds, self._decode, self.observer = max_rounds, decode, observer or Observer()
+        self.weights, self.rounds = station.weights, 0
+        self.result: Any = None  # what the program returned
+        self.script: list[tuple[Ask, ...]] = []  # the exchanges of each finished round, without their work
+        self.unfinished: list[Ask] = []  # and of the round in hand
+        self._serial = 0
+
+    def begin(self, users: Sequence[str], leavers: Sequence[str], time_s: float) -> None:
+        """Start the program afresh, from the model in hand."""
+        history = replace(self._station.history, trained=self.weights)
+        self._station = replace(
+            self._station, history=history, weights=self.weights, users=tuple(users), leavers=tuple(leavers)
+        )
+        self._generator, self._first_round, self.unfinished = self._program(self._station), self.rounds, []
+        self._answered: list[tuple[tuple[str, ...], bool, int]] = []
+        self._returned: Ending | None = None
+        self._overflowed, self._advice = False, ""
+        published = self._advance(None)
+        self._has_published = published is not None
+        start = published if published and self._adopt(published) else Publish(self.weights)
+        self.observer.observe(self.rounds, time_s, start._replace(weights=self.weights), 0)
+
+    def ending(self) -> Ending | None:
+        """Tested before each round."""
+        done = self.rounds - self._first_round
+        if self._returned and self._returned.kind == "gradient":
+            return self._returned
+        if self._has_published and not self._overflowed and (ending := self.observer.ending(self.weights)):
+            return ending
+        if self._overflowed or self.observer.diverged:
+            advice = f": {self._advice}" if self._advice else ""
+            return Ending("diverged", f"diverged in round {done + self._overflowed}{advice}")
+        if self._returned is None and done >= self._max_rounds:
+            return Ending("max-rounds", f"gave up after learning.max_rounds = {done:,} rounds")
+        return self._returned
+
+    def open_round(self) -> None:
+        """Forget the replies of an unfinished round. A generator cannot step back, so it is run again up to there."""
+        if not self.unfinished:
+            return
+        del self._answered[-len(self.unfinished) :]
+        self._generator, self.unfinished = self._program(self._station), []
+        self._advance(None)
+        for users, complete, serial in self._answered:
+            self._advance(self._replies(self._work(users, serial), users, complete))
+
+    def addressees(self, stayers: Sequence[str], leavers: Sequence[str]) -> tuple[str, ...]:
+        """Those of the available devices that the pending exchange is for."""
+        users = leavers if self.ask.exchange.by_leavers else stayers
+        if self.ask.to is None:
+            return tuple(users)
+        wanted = set(self.ask.to)
+        return tuple(user for user in users if user in wanted)
+
+    def work(self, users: tuple[str, ...]) -> Work:
+        self._serial += 1
+        return self._work(users, self._serial)
+
+    def deliver(self, work: Work, arrived: tuple[str, ...], time_s: float) -> bool:
+        """Hand the program the answers that arrived, of which there must be some. True if that ends the round."""
+        complete = len(arrived) == len(work.users)
+        self._answered.append((arrived, complete, work.serial))
+        self.unfinished.append(Ask(self.ask.exchange, None, self.ask.to, passes=work.passes))
+        published = self._advance(self._replies(work, arrived, complete))
+        if published is None:
+            if len(self.unfinished) > _MOST_IN_A_ROUND:
+                raise ParameterError(f"A method ran {_MOST_IN_A_ROUND:,} exchanges without publishing a model.")
+            return self._returned is not None
+        finished, self.unfinished = tuple(self.unfinished), []
+        if self._adopt(published):
+            self.rounds, self._has_published = self.rounds + 1, True
+            self.script.append(self.script[-1] if self.script and self.script[-1] == finished else finished)
+            self.observer.observe(self.rounds, time_s, published._replace(weights=self.weights), len(arrived))
+        return True
+
+    @np.errstate(over="ignore", invalid="ignore")  # an overflow is reported as divergence
+    def _advance(self, replies: Replies | None) -> Publish | None:
+        """Run up to the next exchange or the end, and give the last model published on the way."""
+        published = None
+        for _ in range(_MOST_IN_A_ROUND):
+            try:
+                step = self._generator.send(replies)
+            except StopIteration as stop:
+                self.result = stop.value
+                self._returned = stop.value if isinstance(stop.value, Ending) else Ending("done", "finished")
+                return published
+            if isinstance(step, Ask):
+                self.ask = self._checked(step)
+                return published
+            if not isinstance(step, Publish):
+                raise ParameterError(f"A method must yield station.ask(…) or station.publish(…), not {step!r:.60}.")
+            published, replies = published._replace(weights=step.weights) if published else step, None
+        raise ParameterError(f"A method published {_MOST_IN_A_ROUND:,} models in a row without an exchange.")
+
+    def _checked(self, ask: Ask) -> Ask:
+        if ask.work and ask.exchange.by_leavers and not self._losses.forgotten:
+            raise ParameterError(f"The exchange {ask.exchange.name!r} asks the leavers: declare needs_leaver=True.")
+        return ask
+
+    def _adopt(self, published: Publish) -> bool:
+        """False for a model that has overflowed, which leaves the last finite one in place."""
+        weights, self._advice = np.array(published.weights, np.float64, order="C"), published.advice
+        if weights.shape != self.weights.shape:
+            raise ParameterError(f"A method gave weights of shape {weights.shape} for a model of {len(self.weights)}.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._overflowed = not np.linalg.norm(weights) < _OVERFLOW
+        if not self._overflowed:
+            self.weights = weights
+        return not self._overflowed
+
+    @property
+    def _asked_losses(self) -> Mapping[str, LocalLoss]:
+        return self._losses.forgotten if self.ask.exchange.by_leavers else self._losses.kept
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _work(self, users: tuple[str, ...], serial: int) -> Work:
+        exchange, work, _, together, passes = self.ask
+        if work is None:
+            return Work(users, np.empty((len(users), 0)), passes, serial)
+        losses = self._asked_losses
+        answers = work({user: losses[user] for user in users}) if together else [work(losses[user]) for user in users]
+        if any(isinstance(answer, Answer) for answer in answers):
+            full = [answer if isinstance(answer, Answer) else Answer(answer, exchange.passes) for answer in answers]
+            passes = {user: float(answer.passes) for user, answer in zip(users, full, strict=True)}
+            answers = [answer.values for answer in full]
+        values, declared = np.asarray(answers, np.float64).reshape(len(users), -1), exchange.up or len(self.weights)
+        if values.shape[1] != declared:
+            raise ParameterError(
+                f"In the exchange {exchange.name!r} a device uploads {values.shape[1]:,} numbers, but {declared:,} are "
+                f"paid for. Declare up={values.shape[1]}."
+            )
+        return Work(users, self._decode(values, users, serial) if self._decode else values, passes, serial)
+
+    def _replies(self, work: Work, arrived: tuple[str, ...], complete: bool) -> Replies:
+        losses = self._asked_losses
+        samples = np.array([losses[user].samples if self.ask.work else 1 for user in work.users], float)
+        return replace(Replies(work.users, work.values, samples, complete).only(arrived), complete=complete)
+
+
+def run_untimed(execution: Execution, users: Sequence[str], leavers: Sequence[str] = ()) -> Ending:
+    """Run a program to its end with no clock. Every device answers."""
+    execution.observer.aim(users, users)
+    execution.begin(users, leavers, 0.0)
+    while not (ending := execution.ending()):
+        finished = False
+        while not finished:
+            if not (asked := execution.addressees(users, leavers)):
+                return nobody_to_ask(execution.ask)
+            finished = execution.deliver(execution.work(asked), asked, 0.0)
+    return ending
+
+
+def nobody_to_ask(ask: Ask) -> Ending:
+    who = "no leaver" if ask.exchange.by_leavers else "no device"
+    return Ending("stalled", f"stalled: {who} is left to answer the exchange {ask.exchange.name!r}")

@@ -1,0 +1,89 @@
+"""What an unlearning method declares about itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from funemu.models.protocol.exchange import Program
+from funemu.models.protocol.history import History
+from funemu.models.protocol.station import Forecast, Station
+from funemu.models.radio.network import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """An unlearning method. Give either `program`, or `start` for one that only trains again.
+
+    Parameters
+    ----------
+    program
+        The base station's side, as a generator over a `Station`. It must be deterministic: after a dropped round it
+        is run again up to its last published model.
+    start
+        From the history, the weights from which the training algorithm runs on those who stay.
+    norms
+        With `start`, under DANE: the length to give each update, by round and user.
+    continues
+        Whether plain rounds follow once the norms run out.
+    summary
+        One line that says what it does.
+    exact
+        Whether it reads nothing that the leaver's rows shaped.
+    dependence
+        What of the leaver is left in its inputs, in words.
+    stored_numbers
+        From the history, how many numbers the base station keeps for it beside the model.
+    prepare
+        A program that runs on all users before the request. What it returns becomes `station.prepared`.
+    reveals
+        What the base station learns for it beyond what training shows, in words.
+    forecast
+        From a `Station`, how often it expects each `Exchange`. Without it, or where it gives None, the exchanges of a
+        `program` are counted in a rehearsal.
+    needs_leaver
+        Whether the leavers work and upload for it. Otherwise they cannot be asked.
+    recovers
+        Under FedAvg, whether its training is a recovery, which ends once the model is about as good as a retrained one.
+    algorithms, models
+        The names of the training algorithms and models that it suits. None is all.
+    classifiers_only
+        Whether it needs a model that predicts classes.
+
+    Raises
+    ------
+    TypeError
+        Unless just one of `program` and `start` is given.
+    """
+
+    program: Callable[[Station], Program] | None = None
+    start: Callable[[History], Array] | None = None
+    norms: Callable[[History], Array] | None = None
+    continues: bool = True
+    summary: str = ""
+    exact: bool = False
+    dependence: str = "no claim is made"
+    stored_numbers: Callable[[History], int] = lambda history: 0
+    prepare: Callable[[Station], Program] | None = None
+    reveals: str = ""
+    forecast: Callable[[Station], Forecast | None] | None = None
+    needs_leaver: bool = False
+    recovers: bool = False
+    algorithms: tuple[str, ...] | None = None
+    models: tuple[str, ...] | None = None
+    classifiers_only: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.program is None) == (self.start is None):
+            raise TypeError("A Method needs either `program` or `start`, and not both.")
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether its rounds are set by stored norms, which only DANE can follow."""
+        return self.norms is not None or not self.continues
+
+    def starting_weights(self, history: History) -> Array:
+        """Where its training starts; the trained model for a method with a program of its own."""
+        return self.start(history) if self.start else history.trained
+
+    def stored_bytes(self, history: History) -> int:
+        """What the base station keeps for it, at eight bytes a number."""
+        return self.stored_numbers(history) * history.start.itemsize

@@ -1,0 +1,48 @@
+"""A program's exchanges without its mathematics, to time them again under other conditions."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from funemu.models.protocol.exchange import Ask, Ending, Exchange, Program, Publish
+from funemu.models.protocol.execution import Execution, Losses
+from funemu.models.protocol.history import Recorder
+from funemu.models.protocol.station import Station
+
+
+@dataclass(frozen=True)
+class Script:
+    rounds: Sequence[tuple[Ask, ...]]  # the exchanges of each
+    closing: tuple[Ask, ...] = ()  # after the last round, as when a gradient shows that the work is done
+
+    @classmethod
+    def of(cls, execution: Execution, ending: Ending) -> "Script":
+        closing = execution.unfinished if ending is execution.result else ()
+        return cls(tuple(execution.script), tuple(closing))
+
+    @classmethod
+    def repeating(cls, exchanges: Iterable[Exchange], rounds: int, closing: Iterable[Exchange] = ()) -> "Script":
+        return cls([tuple(Ask(one, None) for one in exchanges)] * rounds, tuple(Ask(one, None) for one in closing))
+
+    @property
+    def asks(self) -> list[Ask]:
+        return [ask for asks in (*self.rounds, self.closing) for ask in asks]
+
+    def execution(self) -> Execution:
+        """It ends as "counted"."""
+        nothing = np.zeros(0)
+
+        def program(station: Station) -> Program:
+            for asks in self.rounds:
+                for ask in asks:
+                    yield ask
+                yield Publish(nothing)
+            for ask in self.closing:
+                yield ask
+            return Ending("counted", "")
+
+        history = Recorder(("",), np.ones(1), np.zeros(1), 1).history(nothing)
+        bare = dict.fromkeys(("model", "settings", "algorithm"))  # which this program never reads
+        return Execution(program, Station(history=history, weights=nothing, **cast(dict, bare)), Losses({}, {}))

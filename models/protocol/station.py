@@ -1,0 +1,105 @@
+"""The base station as a program sees it. It holds no device's rows, no test rows, no F* and no clock."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from typing import Any
+
+from funemu.models.laws import Constants
+from funemu.models.learning.model import Model, Sgd
+from funemu.models.protocol.exchange import Ask, Count, Exchange, Program, Publish
+from funemu.models.protocol.history import History, Recorder
+from funemu.models.radio.network import Array
+
+Forecast = Mapping[Exchange, Count | float]
+"""How often each exchange is expected. A bare number is certain."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The hyperparameters of one stage."""
+
+    ridge: float = 0.0
+    accuracy: float = 1e-3  # ε₀
+    by_gradient: bool = False  # whether the program must stop itself, by the gradient rule
+    constants: Constants | None = None  # DANE's
+    steps: int = 1  # DANE's local steps
+    sgd: Sgd | None = None  # FedAvg's
+    rounds: int = 0  # FedAvg's: of training, or the most of a recovery
+    options: Mapping[str, Any] = field(default_factory=dict)  # the keys of [unlearning]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Algorithm:
+    """A training algorithm."""
+
+    label: str
+    program: Callable[["Station", Array], Program]  # from these weights
+    forecast: Callable[["Station", Array], Forecast] | None = None  # of its exchanges from these weights
+    full_gradients: bool = True  # whether it needs a smooth loss, and is stopped at ε₀
+
+
+@dataclass(frozen=True, kw_only=True)
+class Station:
+    """What a program is given.
+
+    Attributes
+    ----------
+    weights
+        The model in hand: the trained one, or what earlier work has made of it.
+    history
+        What was kept from training, such as `start` (w⁰) and `norms`.
+    users, leavers
+        Those who stay, and those whose requests are being served.
+    reduced
+        Those who stay, but with fewer rows than they trained on.
+    prepared
+        What the method's `prepare` returned.
+    model, settings
+        The architecture, and the hyperparameters.
+    """
+
+    model: Model
+    settings: Settings
+    algorithm: Algorithm
+    history: History
+    weights: Array
+    users: tuple[str, ...] = ()
+    leavers: tuple[str, ...] = ()
+    reduced: tuple[str, ...] = ()
+    prepared: Any = None
+    root_seed: int = 0
+    recorders: Sequence[Recorder] = ()
+
+    def ask(
+        self, exchange: Exchange, work: Callable[..., Any], *, to: Sequence[str] | None = None, together: bool = False
+    ) -> Ask:
+        """Yield this to run an exchange, and get its `Replies`.
+
+        Each device uploads `work(loss)`, where `loss` is its own F_k, with `gradient(weights)`,
+        `value_and_gradient(weights)` and `samples`. `to` asks only some users. With `together`, the host calls `work`
+        once, with a dict from user to loss, for one answer each; that never changes the emulated time.
+        """
+        return Ask(exchange, work, None if to is None else tuple(to), together)
+
+    def publish(
+        self, weights: Array, *, gradient_norm: float | None = None, ratios: Array | None = None, advice: str = ""
+    ) -> Publish:
+        """Yield this to end a round with a new model. The observer may then stop the program.
+
+        `gradient_norm` and calibration's `ratios` go into the log. `advice` is shown if this model has diverged.
+        """
+        return Publish(weights, gradient_norm, ratios, advice)
+
+    def train(self, weights: Array) -> Program:
+        """The training algorithm on those who stay, from these weights. Use it with `yield from`."""
+        return self.algorithm.program(self, weights)
+
+    def seed(self, *purpose: object) -> int:
+        """A seed that depends on the run's own and on `purpose` alone. A program takes all its randomness from here."""
+        return int.from_bytes(blake2b(repr((self.root_seed, *purpose)).encode(), digest_size=7).digest())
+
+    def record(self, weights: Array, *, gradients: Array | None = None, updates: Array | None = None) -> None:
+        """In training, keep what the history needs of a round: the model that went out, and what came back."""
+        for recorder in self.recorders:
+            recorder.add(weights, gradients, updates)
