@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import accumulate
 
@@ -52,12 +53,16 @@ class AutogradLoss:
     def solve(self, weights: Array, direction: Array, step_size: float, steps: int) -> Array:
         return local_steps(self.gradient, weights, direction, step_size, steps)
 
+    @with_autograd
     def hessian(self, weights: Array) -> Array:
-        """By differences of the gradient, since not every layer has a second derivative. It only preconditions."""
-        gradient, nudges = self.gradient(weights), 1e-7 * np.abs(weights) + 1e-10
-        moved = (weights + nudge * (np.arange(len(weights)) == k) for k, nudge in enumerate(nudges))
-        rows = np.array([self.gradient(point) - gradient for point in moved]) / nudges[:, None]
-        return (rows + rows.T) / 2
+        """To precondition the search for F*. The identity, if a layer has no second derivative."""
+        (value, parameters), count = self._forward(weights), self._model.parameters
+        hessian = np.eye(len(weights))
+        with suppress(RuntimeError):
+            gradient = torch.cat([part.reshape(-1) for part in gradients(value, parameters, create_graph=True)])
+            rows = [_joined(gradients(entry, parameters, retain_graph=True)) for entry in gradient]
+            hessian[:count, :count] = np.array(rows) + self._model.ridge * np.eye(count)
+        return hessian
 
 
 def _trained(module: nn.Module) -> list[Tensor]:
@@ -187,6 +192,8 @@ class AutogradModel:
         from torch.utils.flop_counter import FlopCounterMode
 
         module, rows = self.module(self.start), torch.zeros(2, self._options.features, dtype=self.dtype)
+        if any(isinstance(layer, nn.LSTM) for layer in module.modules()):
+            module, rows = module.double(), rows.double()  # in float32 it is fused, and its products go unseen
         with seeded(0), FlopCounterMode(display=False) as counter:
             gradients(self.forward(module, rows).sum(), _trained(module))
         # The counter sees only products. A module without any is charged as a linear model.

@@ -97,7 +97,7 @@ class LinearClassifier(LinearModel):
             return total + self.ridge * (np.eye(len(total)) if total.ndim == 2 else 1)
 
         easy = self.curvature(losses)[0] <= _WELL_CONDITIONED * self.ridge
-        return find_optimum(losses, self.start, self.ridge, metric, plain_first=easy)
+        return find_optimum(losses, self.start, self.ridge, None if easy else metric, plain=False)
 
     @np.errstate(all="ignore")
     def row_losses(self, weights: Array, rows: Rows) -> Array:

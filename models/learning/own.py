@@ -89,7 +89,8 @@ def _build(source: Any, options: ModelOptions, shape: tuple[int, ...]) -> nn.Mod
     dtype = torch.float32 if options.minibatches else torch.float64
     module = _Rowwise(_instance(source, options), shape).to(dtype).eval()
     with torch.no_grad():
-        module(torch.zeros(3, options.features, dtype=dtype))
+        for rows in (2, 3):  # a convolution can mistake one number of rows for its channels
+            module(torch.zeros(rows, options.features, dtype=dtype))
     if any(map(nn.parameter.is_lazy, module.parameters())):
         raise _refusal("the module has a lazy layer that its forward pass does not use. Remove it.")
     return module
@@ -194,6 +195,8 @@ class OwnModel(AutogradModel):
         self, source: Any, loss: Any, options: ModelOptions, *, convex: bool, classifies: bool, multiclass: bool
     ) -> None:
         self.convex, self.classifies, self.multiclass = convex, classifies, multiclass
+        if isinstance(loss, type):
+            raise _refusal(f"the loss is a class. Write {loss.__name__}() to make one.")
         self._given = isinstance(source, nn.Module)
         with seeded(options.seed):
             shape = _row_shape(source, options)
@@ -233,9 +236,10 @@ class OwnModel(AutogradModel):
             except (*_FAULTS, AttributeError) as error:
                 errors[target_type, casts, column] = error
         if not working:
+            outputs_are = "output" if width == 1 else f"{width} outputs"
             hint = "" if width == 1 or self.multiclass else " For classes, use CrossEntropyLoss; otherwise, one output."
             cause = str(errors[types[0], True, False]).rstrip(".")
-            raise _refusal(f"the loss cannot compare the module's {width} output(s) with one target: {cause}.{hint}")
+            raise _refusal(f"the loss cannot compare the module's {outputs_are} with one target: {cause}.{hint}")
         *_, call, steps = min(working)
         if call.target_type == torch.int64 and not self.multiclass and (width > 2 or not self.classifies):
             raise _refusal("the loss takes class numbers. Pass multiclass=True to torch_model.")

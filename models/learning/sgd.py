@@ -61,9 +61,9 @@ def batches(loss: LocalLoss, epochs: int, batch_size: int, seed: int) -> Iterato
         yield features.index_select(0, rows), targets.index_select(0, rows)
 
 
-def gradients(value: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+def gradients(value: Tensor, parameters: Sequence[Tensor], **options: Any) -> list[Tensor]:
     """Dense ones, with zeros for the parameters that the value does not use."""
-    return [part.to_dense() for part in torch.autograd.grad(value, parameters, materialize_grads=True)]
+    return [part.to_dense() for part in torch.autograd.grad(value, parameters, materialize_grads=True, **options)]
 
 
 def own_stream(module: nn.Module, seed: int) -> Callable[[Tensor], Tensor]:

@@ -19,6 +19,7 @@ LARGEST_METRIC = 3000
 _CENTRAL_ITERATIONS = 5000
 _RESTARTS = (10, 20, 40, 80, 160, 320, 640, 1280, 2560)  # iterations before the metric is taken again
 _AIM, _CONVERGED = 1e-9, 1e-5  # of the first gradient's norm
+_ROUNDING = 1e-13  # of a value
 _SETTLED, _OVERFLOWING = 1e-15, 1e150
 _MOST_STEPS = 10_000  # each is a pass over the rows, in every round and on every device
 
@@ -60,20 +61,27 @@ def find_optimum(
     least_curvature: float,
     metric: Callable[[Array], Array] | None = None,
     *,
-    plain_first: bool = True,
+    plain: bool = True,
 ) -> Optimum:
     """By L-BFGS over everyone's rows. Without convexity, it is the local minimum that L-BFGS finds.
 
     `metric(weights)` resembles the Hessian, or one of its equal diagonal blocks; a vector stands for a diagonal. With
-    it, the search does not depend on the features' scales. Raises ParameterError if no search converges.
+    it, the search does not depend on the features' scales; `plain` then asks for a search without it too.
+    Raises ParameterError if no search converges.
     """
     total, share = pooled(losses), shares(losses)
     initial, slope = total(start)
     best, least, left = start, initial, 1.0
-    if plain_first or metric is None:
+    if plain or metric is None:
         best, least, left = _plain(total, start, float(np.linalg.norm(slope)))
-    if metric is not None and not left <= _CONVERGED:
-        best, least, left = _preconditioned(total, start, initial, slope, metric)
+    if metric is not None:
+        # Beside a column of large numbers, the plain search can stop with a small gradient and far to go.
+        origin, (value, gradient) = start, (initial, slope)
+        if start.any() and (at_zero := total(0 * start))[0] < initial:
+            origin, (value, gradient) = 0 * start, at_zero  # random weights can saturate the loss, and hide its shape
+        other = _preconditioned(total, origin, value, gradient, metric)
+        if not left <= _CONVERGED or least - other[1] > _ROUNDING * abs(value):
+            best, least, left = other
     if not left <= _CONVERGED:
         raise ParameterError(
             f"learning.model: the central solve for F* did not converge (its gradient fell only to {left:.2g} of the "
@@ -135,7 +143,7 @@ def _preconditioned(
     frame = _Whitening(total, weights, metric(weights))
     scale, left = float(np.linalg.norm(frame.slope(gradient))) or 1.0, 1.0
     for iterations in _RESTARTS:
-        found = _lbfgs(frame, np.zeros_like(weights), iterations, _AIM * scale, memory=30)
+        found = _lbfgs(frame, np.zeros_like(weights), iterations, 10 * _AIM * scale, memory=30)
         stalled = not found.fun < value
         weights, value, left = frame.weights(found.x), float(found.fun), float(np.linalg.norm(found.jac)) / scale
         if stalled or left <= 10 * _AIM or (found.nit < iterations and left <= _CONVERGED):
