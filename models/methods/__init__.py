@@ -1,6 +1,7 @@
 """The unlearning methods, one to a file, and their table."""
 
 from funemu.models.methods import closed_form, fun, fun_summed, lbfgs, none, retrain, warm_start
+from funemu.models.methods.fedavg import federaser, fedquit, negation, pga, puf
 from funemu.models.protocol.method import Method
 
 METHODS: dict[str, Method] = {
@@ -10,5 +11,10 @@ METHODS: dict[str, Method] = {
     "warm-start": warm_start.METHOD,
     "lbfgs": lbfgs.METHOD,
     "closed-form": closed_form.METHOD,
+    "federaser": federaser.METHOD,
+    "pga": pga.METHOD,
+    "not": negation.METHOD,
+    "puf": puf.METHOD,
+    "fedquit": fedquit.METHOD,
     "none": none.METHOD,
 }

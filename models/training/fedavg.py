@@ -10,17 +10,19 @@ from funemu.models.protocol.exchange import Ask, Ending, Exchange, Program, Repl
 from funemu.models.protocol.station import Forecast, Station
 from funemu.models.radio.network import Array
 
+OVERSHOOT = "the local steps overshoot. Lower learning.step_size"
+
 
 def fedavg(station: Station, weights: Array) -> Program:
     """`settings.rounds` rounds from `weights`."""
-    rounds, advice = station.settings.rounds, "the local steps overshoot. Lower learning.step_size"
+    rounds = station.settings.rounds
     yield station.publish(weights)
     for number in range(rounds):
         updates: Replies = yield ask_updates(station, round_exchange(station), weights, number)
         if np.isfinite(updates.values).all():
             station.record(weights, updates=updates.values)
         weights = weights + updates.mean()
-        yield station.publish(weights, advice=advice)
+        yield station.publish(weights, advice=OVERSHOOT)
     return Ending("rounds", f"ran its {rounds:,} round{'s' * (rounds != 1)}")
 
 

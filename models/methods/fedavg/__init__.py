@@ -1,0 +1,1 @@
+"""The published methods for models that FedAvg trains, one to a file."""

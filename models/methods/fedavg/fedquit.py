@@ -1,0 +1,65 @@
+"""Mora et al., "FedQUIT: On-Device Federated Unlearning via a Quasi-Competent Virtual Teacher".
+
+The teacher gives the trained model's logits, with each row's true class set to that row's smallest logit. The leaver
+distils it into the model with Adam. Recovery follows.
+"""
+
+from functools import partial
+
+from funemu.models.learning.model import LocalLoss
+from funemu.models.methods.fedavg.leavers import FORWARD_PASS, leaver_exchange, mean_change
+from funemu.models.protocol.exchange import Answer, Exchange, Program
+from funemu.models.protocol.method import Method
+from funemu.models.protocol.station import Station
+from funemu.models.training.fedavg import forecast_fedavg, sgd_of
+
+_BETAS, _EPSILON = (0.9, 0.999), 1e-8  # Adam's usual
+
+
+def distillation(station: Station) -> Exchange:
+    """The teacher goes over the rows once, and a device keeps its logits."""
+    return leaver_exchange(station, "distillation", station.settings.options["fedquit_epochs"] + FORWARD_PASS)
+
+
+def fedquit(station: Station) -> Program:
+    change = yield from mean_change(station, distillation(station), partial(distil, station))
+    return (yield from station.train(station.weights + change))
+
+
+def distil(station: Station, loss: LocalLoss, seed: int) -> Answer:
+    """The leaver's side. Adam is written out, as `torch.optim` takes longer to load than a small run takes."""
+    import torch
+
+    from funemu.models.learning.sgd import batches, gradients
+    from funemu.models.methods.fedavg.local import local_copy
+
+    model, keys = station.model, station.settings.options
+    teacher = model.module(station.weights).eval()
+    with local_copy(model, station.weights, seed) as local:
+        start = local.vector()
+        point, first, second = start.clone(), torch.zeros_like(start), torch.zeros_like(start)
+        steps = batches(loss, keys["fedquit_epochs"], sgd_of(station).batch_size, seed)
+        for step, (features, targets) in enumerate(steps, 1):
+            with torch.no_grad():
+                logits = model.logits(teacher(features))
+                wanted = logits.scatter(1, targets.long()[:, None], logits.amin(1, keepdim=True)).softmax(1)
+            value = torch.nn.functional.cross_entropy(model.logits(local.module(features)), wanted)
+            gradient = local.joined(gradients(value, local.parameters))
+            first, second = first.lerp(gradient, 1 - _BETAS[0]), second.lerp(gradient**2, 1 - _BETAS[1])
+            spread = (second / (1 - _BETAS[1] ** step)).sqrt() + _EPSILON
+            point = point - keys["fedquit_step_size"] / (1 - _BETAS[0] ** step) * first / spread
+            local.assign(point)
+        return Answer((point - start).double().numpy(), distillation(station).passes)
+
+
+METHOD = Method(
+    summary="FedQUIT: the leaver distils a teacher that denies its labels, and then the others recover",
+    program=fedquit,
+    forecast=lambda station: {distillation(station): 1, **forecast_fedavg(station)},
+    needs_leaver=True,
+    recovers=True,
+    dependence="it starts from the model that the leaver shaped, and reads the leaver's rows again",
+    reveals="one more update from the rows that are to be forgotten",
+    algorithms=("fedavg",),
+    classifiers_only=True,
+)
