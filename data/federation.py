@@ -21,6 +21,7 @@ from funemu.data.sharing.split import Split, split_rows
 
 _CATEGORY_CELLS = 30_000_000  # rows times 0/1 features
 _WHOLE = PartialRequest()
+_NUMBER = Target("number", np.asarray)
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Federation:
     validation: Rows | None = None  # neither test rows nor forgotten ones
     validation_unseen: bool = False  # False where rows are so scarce that these are some of the kept ones
     forgets: dict[str, Mask] = field(default_factory=dict)  # for each leaver, which rows of its shard
-    target: Target | None = None
+    target: Target = _NUMBER
     preprocess: str = "none"
     image_shape: tuple[int, int, int] | None = None  # where a row is still an image
     trigger: Literal["column", "patch"] | None = None
@@ -54,7 +55,7 @@ class Federation:
     @property
     def classes(self) -> tuple[str, ...]:
         """The name of each class; none for regression."""
-        return self.target.classes if self.target else ()
+        return self.target.classes
 
 
 def federate(
@@ -138,6 +139,8 @@ def _fit_target(
 ) -> Target:
     seen = [dataset.train.targets[~forgetting.private], *([dataset.test.targets] if dataset.test else [])]
     values = np.unique(np.concatenate([*seen, named]))
+    if not len(values) and goal != "number":
+        raise InputError("unlearning.rows: every row is forgotten, so nothing is left to learn from. Let some stay.")
     if len(forgetting.classes) and not are_classes(dataset, values):
         raise InputError(f"unlearning.classes: {describe_target(dataset)} has {len(values):,} values, not classes.")
     if len(forgetting.classes) and len(np.setdiff1d(values, forgetting.classes)) < 2:

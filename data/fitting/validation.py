@@ -7,8 +7,10 @@ import numpy as np
 
 from funemu.data.dataset import Floats, Rows
 
-RIDGES = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
+RIDGES = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
 ENOUGH_ROWS = 2_000  # to validate on, without cross-validation
+_ERROR_GIVEN_UP = 0.02  # as a share of the least squared error,
+_SCORE_GIVEN_UP = (0.001, 0.005)  # but within these bounds on R²
 _FOLDS = 5
 _MOST_ITERATIONS = 100
 _LEAST_GAIN = 1e-3  # of a classifier's score, for a smaller ridge to be tried
@@ -24,9 +26,11 @@ class RidgePath:
     def scores(self) -> Floats:
         return 1 - self.errors.mean(axis=1)
 
-    def largest_within(self, tolerance: float) -> int:
-        """The place of the largest ridge whose score is within `tolerance` of the best."""
-        return int(np.argmax(self.scores >= self.scores.max() - tolerance))
+    @property
+    def chosen(self) -> int:
+        """The place of the largest ridge that scores nearly as well as the best, since it trains in fewer exchanges."""
+        best = self.scores.max()
+        return int(np.argmax(self.scores >= best - np.clip(_ERROR_GIVEN_UP * (1 - best), *_SCORE_GIVEN_UP)))
 
     def clearly_beats(self, other: "RidgePath", margin: float) -> bool:
         """Whether the best score is higher by `margin`, and by two standard errors on the same rows."""
@@ -54,13 +58,22 @@ def ridge_path(train: Rows, unseen: Rows | None, outputs: int) -> RidgePath:
 def _regression_errors(train: Rows, unseen: Rows | None) -> Floats:
     """One decomposition serves every ridge. Without unseen rows, each row is left out in turn, in closed form."""
     rows = len(train)
-    curvatures, axes = np.linalg.eigh(train.features.T @ train.features / rows)
+    curvatures, axes = _principal_axes(train.features)
     inverses = 1 / (curvatures.clip(min=0)[:, None] + np.array(RIDGES))
     weights = axes @ (inverses * (train.targets @ train.features @ axes / rows)[:, None])
     if unseen:
         return np.square(unseen.features @ weights - unseen.targets[:, None]).T
     leverages = np.square(train.features @ axes) @ inverses / rows
     return np.square((train.features @ weights - train.targets[:, None]) / (1 - leverages).clip(min=1e-12)).T
+
+
+def _principal_axes(features: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues and eigenvectors of XᵀX/n. Of a wide table's, only those that the rows span."""
+    rows, width = features.shape
+    if 2 * rows > width:
+        return np.linalg.eigh(features.T @ features / rows)
+    _, values, axes = np.linalg.svd(features, full_matrices=False)
+    return values**2 / rows, axes.T
 
 
 def _folds(rows: Rows) -> Iterator[tuple[Rows, Rows]]:

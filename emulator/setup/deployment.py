@@ -1,77 +1,129 @@
 """Who is in the cell, where, with what hardware, and who asks to leave."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from funemu.data.dataset import Indices
 from funemu.data.errors import InputError
+from funemu.data.federation import Federation
 from funemu.data.messages import quote, suggest
+from funemu.data.sharing.split import training_rows
 from funemu.data.tables.devices import DeviceTable
 from funemu.emulator.scenario import Scenario
-from funemu.emulator.scenario.loading import is_given
-from funemu.emulator.scenario.unlearning import Request
+from funemu.emulator.scenario.loading import change, is_given
+from funemu.emulator.scenario.unlearning import Request, UnlearningKeys
 from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.sizes import fit_sizes
 from funemu.emulator.streams import stream
 from funemu.models.radio.network import NEAREST_M, SHADOWING_DB, Array, Network, path_loss_db
+
+CYCLES_PER_OPERATION = (0.5, 1.5)
+"""Assumed: one floating-point operation in a cycle on average, and the spread that the default devices have."""
 
 
 @dataclass(frozen=True)
 class Cell:
-    network: Network  # everyone, leavers included
+    network: Network  # everyone, leavers included, with the rows that they train on
     requests: tuple[Request, ...]  # in order of time, from 0
     notes: tuple[str, ...]
+    fitted: dict[str, Any] = field(default_factory=dict)  # the scenario keys that were fitted to the data
+    kept_rows: dict[str, int] = field(default_factory=dict)  # of each leaver that forgets only some rows, and stays
+    cycles_per_operation: Array | None = None  # where a device's cycles follow from the model
 
     @property
     def leavers(self) -> tuple[str, ...]:
+        """All who ask to have rows forgotten."""
         return tuple(request.user for request in self.requests)
 
     @property
     def stayers(self) -> tuple[str, ...]:
-        leaving = set(self.leavers)
-        return tuple(user for user in self.network.ids if user not in leaving)
+        """Those who have rows when every request is served."""
+        gone = set(self.leavers) - self.kept_rows.keys()
+        return tuple(user for user in self.network.ids if user not in gone)
 
     @property
     def planned(self) -> Network:
-        """Those who are left after the first request, for whom the plan is made."""
-        gone = {request.user for request in self.requests if request.at == 0}
-        return self.network.only([user for user in self.network.ids if user not in gone])
+        """Those who are left after the first request, with the rows that they keep. The plan is made for them."""
+        gone = {request.user for request in self.requests if request.at == 0} - self.kept_rows.keys()
+        network = self.network.only([user for user in self.network.ids if user not in gone])
+        return _with_samples(network, self.kept_rows) if self.kept_rows else network
 
     def uploading(self, bits: float) -> Self:
         return replace(self, network=replace(self.network, upload_bits=bits))
 
+    def computing(self, operations: float) -> Self:
+        """With the cycles of a model that takes so many operations for a row, unless the devices have their own."""
+        if self.cycles_per_operation is None:
+            return self
+        return replace(self, network=replace(self.network, cycles_per_sample=self.cycles_per_operation * operations))
+
+    def holding(self, federation: Federation) -> Self:
+        """With the sizes and the leavers that only the rows can tell, as when a class is forgotten."""
+        masks, listed = federation.forgets, set(self.leavers)
+        more = [Request.model_construct(user=user, at=0.0) for user in masks if user not in listed]
+        return replace(
+            self,
+            network=_with_samples(self.network, {user: len(mask) for user, mask in masks.items()}),
+            requests=(*more, *(request for request in self.requests if request.user in masks)),
+            kept_rows={user: int(np.sum(~mask)) for user, mask in masks.items() if not mask.all()},
+        )
+
 
 def build_cell(scenario: Scenario, sources: Sources) -> Cell:
-    """An upload size that comes from the model is NaN until `uploading` sets it."""
+    """The devices and requests. What comes from the model is NaN until `uploading` and `computing` set it.
+
+    Raises:
+        InputError: A file is bad, the tables disagree on the users, or a request names an unknown one.
+    """
     sources.check(scenario)
-    table = sources.devices(scenario)
-    owners = sources.dataset(scenario).owners if scenario.data.user_column else None
+    fitted, fitting_notes = fit_sizes(scenario, sources)
+    scenario = change(scenario, fitted) if fitted else scenario
+    table, owners = sources.devices(scenario), sources.owners(scenario)
     ids = _ids(scenario, table, owners)
     columns = dict(table.columns) if table else {}
-    notes = [*filter(None, [scenario.note]), *(table.notes if table else ())]
+    notes = [*filter(None, [scenario.note]), *(table.notes if table else ()), *fitting_notes]
     if owners:
-        columns["samples"] = _owned_samples(ids, owners, columns.get("samples"))
+        share = 0.0 if sources.dataset(scenario).test else scenario.data.test_share or 0.0
+        owned = _owned_samples(ids, owners, columns.get("samples"))
+        columns["samples"] = np.array([training_rows(int(rows), share) for rows in owned], float)
         if scenario.data.partition != "iid":
-            notes.append("data.partition is not used: data.user_column says who holds which rows.")
+            notes.append(f"data.partition is not used: {_owners_from(scenario)} says who holds which rows.")
     if "gain_db" not in columns and np.any(columns.get("distance_m", NEAREST_M) < NEAREST_M):
         notes.append(f"Devices nearer than {NEAREST_M:g} m have the path loss of {NEAREST_M:g} m.")
-    return Cell(_network(scenario, ids, columns), _requests(scenario, ids), tuple(notes))
+    network, per_operation = _network(scenario, ids, columns), None
+    if scenario.device.cycles_per_sample == "model" and "cycles_per_sample" not in columns:
+        per_operation, network = (
+            network.cycles_per_sample,
+            replace(network, cycles_per_sample=np.full(len(ids), np.nan)),
+        )
+    return Cell(network, _requests(scenario, ids), tuple(notes), fitted, cycles_per_operation=per_operation)
+
+
+def _with_samples(network: Network, samples: Mapping[str, int]) -> Network:
+    pairs = zip(network.ids, network.samples, strict=True)
+    return replace(network, samples=np.array([samples.get(user, rows) for user, rows in pairs], float))
+
+
+def _owners_from(scenario: Scenario) -> str:
+    return "data.user_column" if scenario.data.user_column else "the data"
 
 
 def _ids(scenario: Scenario, table: DeviceTable | None, owners: dict[str, Indices] | None) -> tuple[str, ...]:
+    origin = _owners_from(scenario)
     if table and owners:
         listed = set(table.ids)
         if missing := [user for user in owners if user not in listed]:
-            raise InputError(f"{table.name}: user {quote(missing[0])} of data.user_column has no row. Add one.")
+            raise InputError(f"{table.name}: user {quote(missing[0])} of {origin} has no row. Add one.")
         if extra := [user for user in table.ids if user not in owners]:
             hint = suggest(extra[0], list(owners))
-            raise InputError(f"{table.name}: device {quote(extra[0])} owns no rows in data.user_column. {hint}")
+            raise InputError(f"{table.name}: device {quote(extra[0])} owns no rows in {origin}. {hint}")
     ids = table.ids if table else tuple(owners or map(str, range(scenario.network.users)))
     if is_given(scenario, "network.users") and scenario.network.users != len(ids):
-        origin = table.name if table else "data.user_column"
+        origin = table.name if table else origin
         raise InputError(f"network.users is {scenario.network.users}, but {origin} has {len(ids)}. Remove the key.")
     return ids
 
@@ -82,7 +134,7 @@ def _owned_samples(ids: Sequence[str], owners: dict[str, Indices], listed: Array
         k = int(np.argmax(listed != owned))
         raise InputError(
             f"network.devices: device {quote(ids[k])} has samples = {listed[k]:.0f}, but owns {owned[k]:.0f} rows in "
-            "data.user_column. Mend the column `samples`, or remove it."
+            "the data. Mend the column `samples`, or remove it."
         )
     return owned
 
@@ -104,7 +156,8 @@ def _network(scenario: Scenario, ids: tuple[str, ...], columns: dict[str, Array]
         x, y = (drawn[:, :2].T - 0.5) * keys.area
         distance, bearing, shadow = np.maximum(np.hypot(x, y), NEAREST_M), np.arctan2(y, x), SHADOWING_DB * drawn[:, 3]
     gain_db = columns.get("gain_db", -path_loss_db(np.maximum(distance, NEAREST_M)) - shadow)
-    low, high = device.cycles_per_sample[0], device.cycles_per_sample[-1]
+    cycles = CYCLES_PER_OPERATION if isinstance(device.cycles_per_sample, str) else device.cycles_per_sample
+    low, high = cycles[0], cycles[-1]
 
     def column(name: str, default: float | Array) -> Array:
         return np.full(len(ids), columns.get(name, default), float)
@@ -130,9 +183,17 @@ def _network(scenario: Scenario, ids: tuple[str, ...], columns: dict[str, Array]
     )
 
 
+def _default_leavers(keys: UnlearningKeys, ids: tuple[str, ...]) -> tuple[str, ...]:
+    """The first user. Who forgets a class is known only from the rows."""
+    if keys.classes and keys.requests:
+        raise InputError("unlearning.classes: beside unlearning.requests, say who forgets them in unlearning.leavers.")
+    asked_already = keys.rows is None and any(request.at == 0 for request in keys.requests)
+    return () if keys.classes or asked_already else ids[:1]
+
+
 def _requests(scenario: Scenario, ids: tuple[str, ...]) -> tuple[Request, ...]:
     keys = scenario.unlearning
-    leavers = keys.leavers or (() if any(request.at == 0 for request in keys.requests) else ids[:1])
+    leavers = keys.leavers or _default_leavers(keys, ids)
     named = {
         "unlearning.leavers": leavers,
         "unlearning.requests": [request.user for request in keys.requests],
@@ -147,6 +208,6 @@ def _requests(scenario: Scenario, ids: tuple[str, ...]) -> tuple[Request, ...]:
         if request.user not in known:
             raise InputError(f"unlearning.requests: user {quote(request.user)} asks to leave twice. Remove one.")
         known.remove(request.user)
-    if not known:
+    if not known and not (keys.rows or keys.classes):
         raise InputError("unlearning.leavers: every user leaves, so nobody is left to learn from. Let one stay.")
     return tuple(sorted(requests, key=lambda request: request.at))

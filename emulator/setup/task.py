@@ -1,21 +1,24 @@
-"""The learning task of a scenario: who holds which rows, the model, and L and γ."""
+"""The learning task of a scenario: who holds which rows, the model, and each user's loss."""
 
-import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from funemu.data.dataset import Rows
+from funemu.data.dataset import Dataset, Rows
 from funemu.data.errors import InputError
-from funemu.data.federation import Federation, federate
+from funemu.data.federation import Federation
+from funemu.data.sharing.split import training_rows
 from funemu.emulator.advice import advising
 from funemu.emulator.scenario import Scenario
-from funemu.emulator.scenario.learning import LearningKeys
-from funemu.emulator.setup.deployment import Cell, build_cell
+from funemu.emulator.scenario.loading import change, is_given
+from funemu.emulator.setup.curvature import constants_of, given_curvature, measure_constants
+from funemu.emulator.setup.deployment import CYCLES_PER_OPERATION, Cell, build_cell
 from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.rows import share_rows
+from funemu.emulator.setup.scores import Scores, scorer, validator
 from funemu.emulator.setup.suitability import check_suitable, with_methods
 from funemu.emulator.streams import stream
 from funemu.models.laws import Constants
@@ -24,11 +27,22 @@ from funemu.models.learning.model import LocalLoss, Model, ModelOptions, Optimum
 from funemu.models.radio.network import Network
 from funemu.models.training.catalogue import ALGORITHMS
 
-_FLAT = 1e-10  # γ/L below which γ is rounding noise
-_LARGEST_VALUE = 1e30  # so that even a diverged model's squared error is finite
+__all__ = [
+    "DataFacts",
+    "Scores",
+    "Task",
+    "cell_for",
+    "constants_of",
+    "given_curvature",
+    "prepare",
+    "single_threaded",
+    "with_shards",
+]
 
 MAX_USER_WEIGHTS = 5_000_000
 """Users times weights: the history keeps some thirty gradients from each user."""
+MAX_FEDAVG_USER_WEIGHTS = 100_000_000
+"""FedAvg holds only one round's updates."""
 
 
 @dataclass(frozen=True)
@@ -38,14 +52,6 @@ class DataFacts:
     train_rows: int
     test_rows: int
     features: int
-
-
-class Scores(NamedTuple):
-    """On the test rows. Each is None without them, and where it means nothing for the model."""
-
-    rmse: float | None = None
-    r2: float | None = None
-    accuracy: float | None = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,9 @@ class Task:
     validation_score: Callable[[np.ndarray], float]  # accuracy or R², on rows that are neither test rows nor a leaver's
     notes: tuple[str, ...]
     enclosed: bool = True  # False if the given L and γ are known not to hold for the data
-    _optima: dict[tuple[int, ...], Optimum] = field(default_factory=dict, repr=False)
+    settled: dict[str, Any] = field(default_factory=dict)  # the scenario keys that the rows decided
+    # The losses are kept beside their optimum, so that no other loss can come by their identity.
+    _optima: dict[tuple[int, ...], tuple[Optimum, list[LocalLoss]]] = field(default_factory=dict, repr=False)
 
     @property
     def dane_constants(self) -> Constants:
@@ -100,24 +108,8 @@ class Task:
         losses = [(self.losses if training else self.kept)[user] for user in users]
         key = tuple(map(id, losses))
         if key not in self._optima:
-            self._optima[key] = self.model.optimum(losses)
-        return self._optima[key]
-
-
-def given_curvature(keys: LearningKeys) -> tuple[float, float] | None:
-    return (keys.smoothness, keys.strong_convexity) if keys.smoothness and keys.strong_convexity else None
-
-
-def constants_of(keys: LearningKeys, smoothness: float, strong_convexity: float) -> Constants:
-    return Constants(
-        smoothness=smoothness,
-        strong_convexity=strong_convexity,
-        step_size=keys.step_size,
-        xi=keys.xi,
-        accuracy=keys.accuracy,
-        alpha=keys.alpha or min(1.0, keys.beta),
-        beta=keys.beta,
-    )
+            self._optima[key] = self.model.optimum(losses), losses
+        return self._optima[key][0]
 
 
 @contextmanager
@@ -136,154 +128,149 @@ def single_threaded() -> Iterator[None]:
 
 
 def prepare(scenario: Scenario, sources: Sources) -> Task:
-    """The last task made from these sources is used again if nothing that shapes it has changed."""
+    """The scenario's task. The last one made from these sources is used again if nothing that shapes it has changed.
+
+    Raises:
+        InputError: A key, a file or a request is bad, or a method does not suit the model.
+        ParameterError: DANE's constants are outside the range of the formulas.
+    """
     check_suitable(scenario)
-    cell, keys = build_cell(scenario, sources), scenario.learning
-    shape = (
-        (scenario.seed, scenario.draw, scenario.data, scenario.audit),
-        (cell.network.ids, cell.network.samples.tolist(), cell.leavers),
-        (keys.algorithm, MODELS[keys.model], keys.hidden, keys.ridge, keys.smoothness, keys.strong_convexity),
-    )
+    cell = build_cell(scenario, sources)
+    scenario = _changed(scenario, cell.fitted)
+    shape = _shape(scenario, cell)
     if sources.recent is None or sources.recent[0] != shape:
         sources.recent = None  # frees its rows first
         sources.recent = shape, _build(scenario, cell, sources)
     task: Task = sources.recent[1]
-    if scenario.network.upload_size == "model":
-        cell = cell.uploading(float(len(task.model.start) * scenario.network.bits_per_weight))
-    scenario, constants = with_methods(scenario, len(cell.network.ids), len(task.model.start)), None
+    scenario = with_methods(_changed(scenario, task.settled), len(cell.network.ids), len(task.model.start))
+    constants = None
     if task.constants:
         with advising(scenario):
-            constants = constants_of(keys, task.constants.smoothness, task.constants.strong_convexity)
-    return replace(task, scenario=scenario, cell=cell, constants=constants)
+            constants = constants_of(scenario.learning, task.constants.smoothness, task.constants.strong_convexity)
+    return replace(task, scenario=scenario, cell=_completed(cell, scenario, task), constants=constants)
+
+
+def cell_for(task: Task, scenario: Scenario, sources: Sources) -> Cell:
+    """The devices of another scenario or draw, with this task's rows, requests and model."""
+    return _completed(build_cell(scenario, sources), scenario, task)
+
+
+def with_shards(task: Task, shards: Mapping[str, Rows]) -> Task:
+    """The same task with other rows, preprocessed and as many, for some users. What they do not touch is shared."""
+    federation = replace(task.federation, shards=task.federation.shards | dict(shards))
+    losses = task.losses | {user: task.model.local(rows) for user, rows in shards.items()}
+    kept, forgotten = _split_losses(task.model, federation, losses, shards)
+    for user in shards.keys() & task.cell.kept_rows.keys():
+        before, after = task.federation.kept[user], federation.kept[user]
+        if np.array_equal(before.features, after.features) and np.array_equal(before.targets, after.targets):
+            del kept[user]
+    measured = measure_constants(task.scenario, task.model, list(losses.values()))
+    return replace(
+        task,
+        federation=federation,
+        losses=losses,
+        kept=task.kept | kept,
+        forgotten=task.forgotten | forgotten,
+        constants=measured.constants,
+        enclosed=measured.enclosed,
+        _optima=dict(task._optima),
+    )
+
+
+def _changed(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
+    return change(scenario, settings) if settings else scenario
+
+
+def _shape(scenario: Scenario, cell: Cell) -> tuple[Any, ...]:
+    keys, request = scenario.learning, scenario.unlearning
+    return (
+        (scenario.seed, scenario.draw, scenario.data, scenario.audit),
+        [is_given(scenario, key) for key in ("learning.model", "data.threshold", "data.preprocess")],
+        (cell.network.ids, cell.network.samples.tolist(), cell.leavers, request.rows, request.classes),
+        [later.user for later in request.requests],
+        (keys.algorithm, keys.model, MODELS.get(keys.model), keys.hidden),
+        (keys.ridge, keys.smoothness, keys.strong_convexity),
+    )
 
 
 def _build(scenario: Scenario, cell: Cell, sources: Sources) -> Task:
-    kind = MODELS[scenario.learning.model]
-    sizes = dict(zip(cell.network.ids, cell.network.samples.astype(int).tolist(), strict=True))
-    dataset = sources.dataset(scenario, sum(sizes.values()))
-    federation = federate(
-        dataset,
-        sizes,
-        partition=scenario.data.partition,
-        preprocess=scenario.data.preprocess,
-        leavers=cell.leavers,
-        rng=stream(scenario.seed, "partition", scenario.draw),
-        threshold=scenario.data.threshold if kind.classifies else None,
-    )
-    if scenario.audit.trigger:
-        federation = _plant(federation, set(cell.leavers), None if kind.classifies else scenario.audit.trigger_shift)
-    options = ModelOptions(
-        features=federation.shards[cell.network.ids[0]].features.shape[1],
-        ridge=float(scenario.learning.ridge),
-        minibatches=not ALGORITHMS[scenario.learning.algorithm].full_gradients,
-        hidden=scenario.learning.hidden,
-        seed=int(stream(scenario.seed, "weights", scenario.draw).integers(2**31)),
-    )
-    model = kind.build(options)
-    _check_size(federation, len(model.start))
+    dataset = sources.dataset(scenario, int(cell.network.samples.sum()))
+    federation, settled, notes = share_rows(scenario, cell, dataset)
+    scenario = _changed(scenario, settled)
+    check_suitable(scenario)
+    model = _model(scenario, federation)
     losses = {user: model.local(rows) for user, rows in federation.shards.items()}
-    constants, enclosed = None, True
-    notes: list[str] = []
-    if scenario.learning.algorithm == "dane":
-        measured = model.curvature(list(losses.values()))
-        with advising(scenario):
-            curvature, notes = _curvature(scenario.learning, measured)
-            constants = constants_of(scenario.learning, *curvature)
-        enclosed = measured is None or _encloses(curvature, measured)
-    held = [federation.shards[user] for user in cell.stayers]
-    test_rows = len(dataset.test) if dataset.test else 0
+    kept, forgotten = _split_losses(model, federation, losses, losses)
+    measured = measure_constants(scenario, model, list(losses.values()))
     return Task(
         scenario=scenario,
         cell=cell,
-        data=DataFacts(dataset.name, dataset.synthetic, len(dataset.train), test_rows, dataset.train.features.shape[1]),
+        data=_facts(dataset, federation, scenario.data.test_share),
         federation=federation,
         model=model,
         losses=losses,
-        kept=losses,
-        forgotten={user: losses[user] for user in cell.leavers},
-        constants=constants,
-        scores=_scorer(model, federation.test),
-        validation_score=_validator(model, held),
-        notes=(*dataset.notes, *notes),
-        enclosed=enclosed,
+        kept=kept,
+        forgotten=forgotten,
+        constants=measured.constants,
+        scores=scorer(model, federation.test),
+        validation_score=validator(model, federation.validation),
+        notes=(*dataset.notes, *notes, *measured.notes),
+        enclosed=measured.enclosed,
+        settled=settled,
     )
 
 
-def _scorer(model: Model, rows: Rows | None) -> Callable[[np.ndarray], Scores]:
-    if not rows:
-        return lambda weights: Scores()
-    score, variance = model.scorer(rows), float(rows.targets.var())
-
-    def scores(weights: np.ndarray) -> Scores:
-        error, accuracy = score(weights)
-        if error is None:
-            return Scores(accuracy=accuracy)
-        r2 = 1 - error / variance if variance else math.nan
-        return Scores(math.sqrt(error), r2 if math.isfinite(r2) else None, accuracy)
-
-    return scores
-
-
-def _validator(model: Model, parts: Sequence[Rows]) -> Callable[[np.ndarray], float]:
-    def score(weights: np.ndarray) -> float:
-        rows = Rows(np.concatenate([part.features for part in parts]), np.concatenate([part.targets for part in parts]))
-        scores = _scorer(model, rows)(weights)
-        return scores.accuracy if scores.accuracy is not None else scores.r2 or 0.0
-
-    return score
-
-
-def _check_size(federation: Federation, weights: int) -> None:
-    if (users := len(federation.shards)) * weights > MAX_USER_WEIGHTS:
-        raise InputError(
-            f"network.users: {users:,} users of {weights:,} weights each are more than the limit of "
-            f"{MAX_USER_WEIGHTS:,} weights in all. Use fewer users, or a smaller model."
-        )
-    for rows in (*federation.shards.values(), *federation.twins.values(), federation.test):
-        if rows and (largest := max(np.abs(rows.features).max(), np.abs(rows.targets).max())) > _LARGEST_VALUE:
-            raise InputError(f"data.source: a value of {largest:.3g} is too large to learn from. Rescale its column.")
-
-
-def _encloses(given: tuple[float, float], measured: tuple[float, float]) -> bool:
-    return given[0] >= measured[0] * (1 - 1e-9) and given[1] <= measured[1] * (1 + 1e-9)
-
-
-def _curvature(keys: LearningKeys, measured: tuple[float, float] | None) -> tuple[tuple[float, float], list[str]]:
-    given = given_curvature(keys)
-    if given:
-        if measured and not _encloses(given, measured):
-            return given, [
-                f"The given L = {given[0]:g} and γ = {given[1]:g} do not enclose the data's (L = {measured[0]:.4g}, "
-                f"γ = {measured[1]:.4g}), so no bound made from them applies."
-            ]
-        return given, []
-    if measured is None:
-        raise InputError(
-            f"learning.model: L and γ cannot be measured for {keys.model!r}. "
-            "Give your estimates as learning.smoothness and learning.strong_convexity."
-        )
-    if measured[1] <= max(_FLAT * measured[0], 1 / _LARGEST_VALUE):
-        raise InputError(
-            f"learning.ridge: with {keys.ridge:g}, the loss is not strongly convex on these rows (γ = {measured[1]:.3g}"
-            f" beside L = {measured[0]:.3g}). Raise learning.ridge, or scale the features."
-        )
-    half = keys.smoothness or keys.strong_convexity
-    return measured, ["Only one of L and γ is given, so both were measured from the data."] if half else []
-
-
-def _plant(federation: Federation, leavers: Collection[str], shift: float | None) -> Federation:
-    """A new last column, 1 in the leavers' rows, whose targets move by `shift` deviations or become the label 1."""
-    others = np.concatenate([rows.targets for user, rows in federation.shards.items() if user not in leavers])
-    spread = float(others.std()) or 1.0
-
-    def mark(rows: Rows, marked: bool) -> Rows:
-        features = np.column_stack([rows.features, np.full(len(rows), float(marked))])
-        if not marked:
-            return Rows(features, rows.targets)
-        return Rows(features, np.ones(len(rows)) if shift is None else rows.targets + shift * spread)
-
-    return Federation(
-        shards={user: mark(rows, user in leavers) for user, rows in federation.shards.items()},
-        twins={user: mark(rows, True) for user, rows in federation.twins.items()},
-        test=mark(federation.test, False) if federation.test else None,
+def _model(scenario: Scenario, federation: Federation) -> Model:
+    keys, kind = scenario.learning, MODELS[scenario.learning.model]
+    options = ModelOptions(
+        features=next(iter(federation.shards.values())).features.shape[1],
+        ridge=float(keys.ridge),
+        hidden=keys.hidden,
+        seed=int(stream(scenario.seed, "weights", scenario.draw).integers(2**31)),
+        classes=len(federation.classes),
+        image_shape=federation.image_shape,
+        minibatches=not ALGORITHMS[keys.algorithm].full_gradients,
     )
+    model, users = kind.build(options), len(federation.shards)
+    limit = MAX_FEDAVG_USER_WEIGHTS if options.minibatches else MAX_USER_WEIGHTS
+    if users * len(model.start) > limit:
+        raise InputError(
+            f"network.users: {users:,} users of {len(model.start):,} weights each are more than the limit of "
+            f"{limit:,} weights in all. Use fewer users, or a smaller model."
+        )
+    return model
+
+
+def _split_losses(
+    model: Model, federation: Federation, losses: Mapping[str, LocalLoss], users: Iterable[str]
+) -> tuple[dict[str, LocalLoss], dict[str, LocalLoss]]:
+    """Kept and forgotten, for these users. Where a user's rows are not split, they are its training loss itself."""
+    kept = {user: losses[user] for user in users}
+    forgotten = {user: loss for user, loss in kept.items() if user in federation.forgets}
+    for user in forgotten.keys() & federation.kept.keys():
+        kept[user], forgotten[user] = model.local(federation.kept[user]), model.local(federation.forgotten[user])
+    return kept, forgotten
+
+
+def _facts(dataset: Dataset, federation: Federation, test_share: float | None) -> DataFacts:
+    rows, features = dataset.train.features.shape
+    if test_share and dataset.test is None:
+        rows = sum(map(len, federation.shards.values())) if dataset.owners else training_rows(rows, test_share)
+    return DataFacts(dataset.name, dataset.synthetic, rows, len(federation.test or ()), features)
+
+
+def _completed(cell: Cell, scenario: Scenario, task: Task) -> Cell:
+    """With what only the rows and the model can tell."""
+    cell, keys, weights, notes = cell.holding(task.federation), scenario.network, len(task.model.start), []
+    if keys.rounding or keys.upload_size == "model":
+        bits = keys.rounding.bits(weights) if keys.rounding else weights * keys.bits_per_weight
+        cell = cell.uploading(float(bits))
+        notes.append(f"The upload follows from the model: {weights:,} weights take {bits / 1e3:,.2f} kbit.")
+    if cell.cycles_per_operation is not None:
+        operations, (low, high) = task.model.flops_per_row(), CYCLES_PER_OPERATION
+        cell = cell.computing(operations)
+        notes.append(
+            f"A device's cycles follow from the model: a row takes {operations:,.0f} floating-point operations "
+            f"forward and back, at an assumed {low:g} to {high:g} cycles each."
+        )
+    return replace(cell, notes=(*cell.notes, *notes))

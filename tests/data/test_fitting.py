@@ -158,9 +158,10 @@ def test_nothing_fitted_depends_on_the_leavers_rows(preprocess, test_share, labe
     assert results[0] == results[1]
 
 
-def test_leaving_one_row_out_in_closed_form_is_refitting_without_it():
+@pytest.mark.parametrize("width", [4, 30])
+def test_leaving_one_row_out_in_closed_form_is_refitting_without_it(width):
     rng = np.random.default_rng(0)
-    rows = Rows(rng.normal(size=(12, 4)), rng.normal(size=12))
+    rows = Rows(rng.normal(size=(12, width)), rng.normal(size=12))
     errors = ridge_path(rows, None, 0).errors[RIDGES.index(0.1)] * rows.targets.var()
     for left_out, error in enumerate(errors):
         rest = rows.take(np.arange(12) != left_out)
