@@ -44,8 +44,8 @@ def _pairs(flag: str, texts: list[str] | None) -> list[tuple[str, str]]:
 
 
 def plan(scenario: Scenario, *, as_json: bool) -> None:
-    with stage_bar(console(stderr=True), "Planning"):
-        summary = plan_summary(pipeline.plan(scenario))
+    with stage_bar(console(stderr=True), "planning") as progress:
+        summary = plan_summary(pipeline.plan(scenario, progress=progress))
     if as_json:
         print(to_json(summary))
     else:
@@ -56,12 +56,12 @@ def run(scenario: Scenario, out: Path | None, *, force: bool, as_json: bool) -> 
     from funemu.experiments.storage.runs import claimed, draw_run, new_folder, write_run
 
     folder, screen = out or new_folder(), console(stderr=True)
-    with stage_bar(screen, "Reading the data") as progress:
+    with stage_bar(screen, "reading the data") as progress:
         with claimed(folder, force=force) as stage:
             result = pipeline.run(scenario, progress=progress, warn=partial(screen.print, soft_wrap=True))
-            progress("Storing the result", None)
+            progress("storing the result", None)
             summary = write_run(result, stage)
-        progress("Drawing the report", None)
+        progress("drawing the report", None)
         page = draw_run(folder)
     if as_json:
         print(to_json(summary | {"folder": str(folder.absolute())}))

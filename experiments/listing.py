@@ -21,13 +21,13 @@ def _data() -> dict[str, str]:
 def _methods() -> dict[str, str]:
     from funemu.models.methods import METHODS
 
-    return {name: getattr(method, "summary", "") for name, method in METHODS.items()}
+    return {name: method.summary for name, method in METHODS.items()}
 
 
 def _models() -> dict[str, str]:
     from funemu.models.learning.catalogue import MODELS
 
-    return {name: getattr(kind, "summary", "") for name, kind in MODELS.items()}
+    return {name: kind.summary for name, kind in MODELS.items()}
 
 
 def _studies() -> dict[str, str]:

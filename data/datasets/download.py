@@ -62,7 +62,7 @@ def fetch(*, url: str, sha256: str, cache: Path, advice: str) -> Path:
 
 
 def _with_retries(retrieve: Callable[..., str], name: str) -> str:
-    stage, spoilt = f"Downloading {name}", False
+    stage, spoilt = f"downloading {name}", False
     for attempt, pause_s in enumerate(_PAUSES_S, 2):
         try:
             return retrieve(downloader=partial(_download, stage))
@@ -75,7 +75,7 @@ def _with_retries(retrieve: Callable[..., str], name: str) -> str:
             if spoilt:
                 raise
             spoilt = True
-        stage = f"Downloading {name}, attempt {attempt} of {len(_PAUSES_S) + 1}"
+        stage = f"downloading {name}, attempt {attempt} of {len(_PAUSES_S) + 1}"
         _progress.get()(stage, None)
         time.sleep(pause_s)
     return retrieve(downloader=partial(_download, stage))

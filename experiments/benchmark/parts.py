@@ -11,7 +11,11 @@ PARTS = {
     "figures": "planning.figures",
     "startup": "whole_runs.startup",
     "round": "rounds.one_round",
+    "engine": "scaling.engine",
     "run": "whole_runs.run",
+    "practical": "whole_runs.practical",
+    "audit": "whole_runs.audit",
+    "fedavg": "scaling.fedavg",
 }
 
 

@@ -38,6 +38,21 @@ def run(source: str) -> Iterator[Line]:
     yield Line("1,000 users of 50 rows", f"{number(peak)} GB, in {seconds(elapsed)}", "2 GB", peak < 2)
 
 
+def practical(source: str) -> Iterator[Line]:
+    command(*FUNEMU, *_COMPILING)
+    default = (*FUNEMU, "run", "--data", source)
+    (own_s, peak), (default_s, _) = in_turns((*default, "practical"), default)
+    yield ratio("The preset practical over the default run", own_s, default_s, most=1.5)
+    yield Line("Its memory", f"{number(peak)} GB", "1.5 GB", peak < 1.5)
+
+
+def audit(source: str) -> Iterator[Line]:
+    command(*FUNEMU, *_COMPILING)
+    default = (*FUNEMU, "run", "--data", source)
+    (audited_s, _), (bare_s, _) = in_turns(default, (*default, "--set", "audit.enabled=false"))
+    yield ratio("The default run with its audit over without", audited_s, bare_s, most=1.5)
+
+
 def other_funemu(given: str) -> tuple[str, ...]:
     """The command of another installation, from its Python or its `funemu`."""
     if (found := shutil.which(given)) is None:

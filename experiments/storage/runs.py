@@ -36,6 +36,7 @@ from funemu.experiments.storage.files import (
 )
 from funemu.experiments.storage.reports import draw_report
 from funemu.experiments.storage.sheets import read_sheet, write_sheet
+from funemu.models.methods import METHODS
 from funemu.models.radio.network import Array
 
 TRACE, ROUNDS, WEIGHTS = "trace.csv", "rounds.csv", "weights.safetensors"
@@ -84,7 +85,8 @@ def claimed(folder: Path, *, force: bool) -> Iterator[Path]:
 
 def write_run(result: Result, stage: Path) -> Json:
     """Everything but the report. Returns the summary."""
-    summary: Json = stamp("run") | {"seed": result.scenario.seed} | run_summary(result)
+    as_released = result.scenario.learning.algorithm == "dane" and all(METHODS[name].start for name in result.methods)
+    summary: Json = stamp("run", as_released=as_released) | {"seed": result.scenario.seed} | run_summary(result)
     stages = {TRAINING: result.training, **result.methods}
     write_json(stage / RESULT, summary)
     (stage / SCENARIO).write_text(tomli_w.dumps(summary["scenario"]), encoding="utf-8")
@@ -106,17 +108,25 @@ def draw_run(folder: Path) -> Page:
 def save_run(result: Result, folder: str | Path | None = None, *, force: bool = False) -> Path:
     """Store a run, and then draw its report.
 
-    Args:
-        result: What `run` returned.
-        folder: Where to; a new folder under runs/ by default.
-        force: Whether to replace an earlier run there.
+    Parameters
+    ----------
+    result
+        What `run` returned.
+    folder
+        Where to; a new folder under runs/ by default.
+    force
+        Whether to replace an earlier run there.
 
-    Returns:
+    Returns
+    -------
+    Path
         The folder.
 
-    Raises:
-        InputError: The folder is taken or cannot be written to, or the report could not be drawn. In the last case
-            the run is stored, and the message says how to draw it again.
+    Raises
+    ------
+    InputError
+        The folder is taken or cannot be written to, or the report could not be drawn. In the last case the run is
+        stored, and the message says how to draw it again.
     """
     place = Path(folder) if folder else new_folder()
     with claimed(place, force=force) as stage:
@@ -128,14 +138,20 @@ def save_run(result: Result, folder: str | Path | None = None, *, force: bool = 
 def load_run(folder: str | Path) -> StoredRun:
     """Read a stored run, of this version or an earlier one.
 
-    Args:
-        folder: What `save_run` or `funemu run` wrote.
+    Parameters
+    ----------
+    folder
+        What `save_run` or `funemu run` wrote.
 
-    Returns:
+    Returns
+    -------
+    StoredRun
         Its `summary`, `rounds`, `weights` and `events()`.
 
-    Raises:
-        InputError: The folder holds no run, a file is damaged, or its format is of a later version.
+    Raises
+    ------
+    InputError
+        The folder holds no run, a file is damaged, or its format is of a later version.
     """
     place = Path(folder)
     summary = read_stamped(place / RESULT)

@@ -59,7 +59,7 @@ def test_failures_that_pass_are_tried_again_with_progress(fetch, pauses):
     with download.reporting(lambda *progress: seen.append(progress)):
         path = fetch(503, "cut", 429, "cut, of no stated length", 200)
     assert path.read_bytes() == CONTENT and list(path.parent.iterdir()) == [path] and pauses == [0.5, 1, 7, 4]
-    assert seen[-4:] == [("Downloading file.zip, attempt 5 of 5", done) for done in (0.25, 0.5, 0.75, 1)]
+    assert seen[-4:] == [("downloading file.zip, attempt 5 of 5", done) for done in (0.25, 0.5, 0.75, 1)]
 
 
 @pytest.mark.parametrize(

@@ -207,6 +207,11 @@ def test_a_study_of_rows_in_memory(tmp_path, monkeypatch):
         rows(tmp_path / "memory", data=frame[1:])
 
 
+def test_a_study_repeats_the_scenarios_note(funemu):
+    command = ["study", "sweep", "l4-gamma2", "--over", "seed=1", "--draws", "1", "--set", "note=These are fitted."]
+    assert "with given L and γ. These are fitted." in funemu(*command).text
+
+
 def test_a_folder_of_another_study_is_refused(funemu, tmp_path):
     scenario = small(tmp_path, {"study.over.network.bandwidth": ["1 MHz", "2 MHz"]})
     before = (run_study("sweep", scenario, draws=2, jobs=1, out="out") / "table.csv").read_text()

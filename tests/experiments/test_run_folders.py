@@ -142,6 +142,11 @@ def test_a_damaged_file_is_named(funemu, result, name):
     assert done.code == 2 and name in done.err
 
 
+def test_a_run_that_the_first_release_cannot_read_has_a_later_format(tmp_path):
+    result = run(small(tmp_path, {"learning.algorithm": "lbfgs", "unlearning.methods": ["lbfgs"]}))
+    assert load_run(save_run(result, tmp_path / "out")).summary["format_version"] == 2
+
+
 def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "result.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="format 99"):

@@ -54,4 +54,5 @@ def data_name(job: Job, study: Study) -> str | None:
 
 def notes_of(job: Job) -> list[str]:
     read: list[Any] = [*job.sources.datasets.values(), *job.sources.tables.values()]
-    return list(dict.fromkeys(note for source in read for note in source.notes))
+    own = [job.scenario.note] if job.scenario.note else []
+    return list(dict.fromkeys([*own, *(note for source in read for note in source.notes)]))

@@ -19,8 +19,9 @@ from funemu.models.laws import LAWS
 from funemu.models.learning.catalogue import MODELS
 from funemu.models.methods import METHODS
 from funemu.models.radio.channel import ERRORS
+from funemu.models.training.catalogue import ALGORITHMS
 
-_TABLES: tuple[dict[str, Any], ...] = (SCHEMES, LAWS, METHODS, MODELS, ERRORS)
+_TABLES: tuple[dict[str, Any], ...] = (SCHEMES, LAWS, METHODS, MODELS, ALGORITHMS, ERRORS)
 
 
 def do_chunk(job: Job, index: int) -> tuple[int, bytes]:

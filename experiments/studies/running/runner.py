@@ -43,23 +43,37 @@ def run_study(
 ) -> Path:
     """Do what is left of a study, store its table, and then draw its charts and report.
 
-    Args:
-        name: The study; `funemu list studies` shows them.
-        scenario: What its points have in common, and under `study.over` the values of its axes.
-        draws: How many random networks; each study has a default.
-        jobs: How many local processes; one for each core by default.
-        scheduler: The address of a Dask cluster to use instead.
-        out: The folder; by default one under runs/ that the same call finds again.
-        progress: Whether to show a bar on standard error. Without it, news goes to the logger "funemu".
-        data: Rows in memory, in place of `data.source`: a DataFrame, `(X, y)` or `(X, y, owners)`.
+    Parameters
+    ----------
+    name
+        The study; `funemu list studies` shows them.
+    scenario
+        What its points have in common, and under `study.over` the values of its axes.
+    draws
+        How many random networks; each study has a default.
+    jobs
+        How many local processes; one for each core by default.
+    scheduler
+        The address of a Dask cluster to use instead.
+    out
+        The folder; by default one under runs/ that the same call finds again.
+    progress
+        Whether to show a bar on standard error. Without it, news goes to the logger "funemu".
+    data
+        Rows in memory, in place of `data.source`: a DataFrame, `(X, y)` or `(X, y, owners)`.
 
-    Returns:
+    Returns
+    -------
+    Path
         The folder.
 
-    Raises:
-        InputError: Bad input, a folder of another study, or workers that keep failing: the same call then resumes.
-            Also if the report could not be drawn; the result is stored by then.
-        InfeasibleError: No draw has a feasible allocation.
+    Raises
+    ------
+    InputError
+        Bad input, a folder of another study, or workers that keep failing: the same call then resumes. Also if the
+        report could not be drawn; the result is stored by then.
+    InfeasibleError
+        No draw has a feasible allocation.
     """
     study, sources = study_named(name), Sources(data)
     asked = sources.settle(scenario or Scenario())
@@ -68,7 +82,7 @@ def run_study(
             raise InputError(f"{flag} must be from 1 to {most:,}, not {value}.")
     screen = console(stderr=True)
     tell = screen.print if progress else logging.getLogger("funemu").warning
-    with stage_bar(screen, "Reading the data") if progress else nullcontext():
+    with stage_bar(screen, "reading the data") if progress else nullcontext():
         job = make_job(name, study, study.settle(asked), draws or study.draws, sources)
     checkpoints = Checkpoints(job, Path(out) if out else None, layout=study.layout, asked=asked, draws=draws)
     job = checkpoints.job
@@ -83,7 +97,7 @@ def run_study(
                 results[index] = decode(content)
                 advance()
     stored = _store(job, study, [result for chunk in results for result in chunk or ()], checkpoints.folder)
-    with stage_bar(screen, "Drawing the report") if progress else nullcontext():
+    with stage_bar(screen, "drawing the report") if progress else nullcontext():
         draw_report(checkpoints.folder, lambda: study_page(stored), also=CHART_FORMATS)
     return checkpoints.folder
 

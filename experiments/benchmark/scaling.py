@@ -1,0 +1,74 @@
+"""How the host's time and memory grow with devices and rounds. Neither part depends on the data source."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from funemu.emulator import pipeline
+from funemu.emulator.engine.clock import emulate
+from funemu.emulator.engine.conditions import conditions_of
+from funemu.emulator.planning.payload import payload_of
+from funemu.emulator.preparation import plan_and_train, plan_method
+from funemu.emulator.scenario.loading import read_scenario
+from funemu.emulator.setup.inputs import Sources
+from funemu.emulator.setup.task import prepare, single_threaded
+from funemu.emulator.stages import unlearn
+from funemu.experiments.benchmark.measures import FUNEMU, Line, command, ratio, timed
+from funemu.experiments.report.page import number, quantity
+
+_FEDAVG = {
+    "data.source": "digits",
+    "device.samples": 12,
+    "device.energy_budget": "10 kJ",
+    "learning.algorithm": "fedavg",
+    "learning.model": "dense",
+    "learning.ridge": 0,
+    "unlearning.methods": "retrain",
+}
+_PIXELS, _CLASSES, _WIDE = 64, 10, 1024
+_FEW_ROUNDS, _MANY_ROUNDS = 10, 210
+
+
+def engine(source: str) -> Iterator[Line]:
+    """Retraining's exchanges are run again without their mathematics."""
+    cases: dict[str, dict[str, Any]] = {
+        "20 devices": {},
+        "200 devices": {"network.users": 201},
+        "20 devices with fading and outages": {"channel.coherence_time": "10 ms", "channel.max_retries": 10_000},
+    }
+    for name, settings in cases.items():
+        yield Line(f"The engine, for each device and exchange, at {name}", quantity(_exchange_s(settings), "s"))
+
+
+def _exchange_s(settings: dict[str, Any]) -> float:
+    scenario = read_scenario(None, {"device.samples": 50, "emulation.accounting": "protocol"} | settings)
+    with single_threaded():
+        task = prepare(scenario, Sources())
+        planned = plan_and_train(task, timed=False)
+        plan = plan_method(planned, "retrain")
+        script = unlearn(planned.trained, plan, "retrain").script
+
+    def replay() -> None:
+        emulate(conditions_of(scenario), plan.allocator("protocol", payload_of(task), None), script.execution())
+
+    return timed(replay, 5) / (len(script.asks) * len(plan.network.ids))
+
+
+def fedavg(source: str) -> Iterator[Line]:
+    """The times are taken in this process, since the seconds of a start would flatter their ratio."""
+    few, many = (read_scenario(None, _FEDAVG | {"network.users": users}) for users in (10, 100))
+    pipeline.run(few)  # loads and compiles
+    few_s, many_s = (timed(partial(pipeline.run, scenario), 3) for scenario in (few, many))
+    yield ratio("A FedAvg run, 100 users over 10", many_s, few_s, most=12)
+    short_gb, long_gb = (_peak_gb(rounds) for rounds in (_FEW_ROUNDS, _MANY_ROUNDS))
+    growth = 1e9 * (long_gb - short_gb) / (_MANY_ROUNDS - _FEW_ROUNDS)
+    model_bytes = 4 * ((_PIXELS + 1) * _WIDE + (_WIDE + 1) * _CLASSES)
+    measured = f"{number(long_gb)} GB and {number(short_gb)} GB, or {growth / model_bytes:.2f} models more each round"
+    what = f"Its memory at {_MANY_ROUNDS} rounds and at {_FEW_ROUNDS}"
+    yield Line(what, measured, "under half a model", growth < model_bytes / 2)
+
+
+def _peak_gb(rounds: int) -> float:
+    """With a wide model, so that keeping one for each round would show."""
+    settings = _FEDAVG | {"network.users": 5, "learning.hidden": _WIDE, "learning.rounds": rounds}
+    return command(*FUNEMU, "run", *(f"--set={key}={value}" for key, value in settings.items()))[1]
