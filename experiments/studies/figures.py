@@ -1,6 +1,5 @@
 """The paper's seven figures: completion time under the four schemes."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from funemu.experiments.studies import claims
 from funemu.experiments.studies.statistics import describe, mean
 from funemu.experiments.studies.study import Findings, Job, Study, require
 from funemu.models.allocation import fast
-from funemu.models.allocation.schemes import SCHEMES, Candidates, Scheme
+from funemu.models.allocation.schemes import SCHEMES, Candidates
 from funemu.models.radio.network import Array
 
 
@@ -72,14 +71,9 @@ def _curvature(job: Job) -> tuple[float, float]:
     return constants.smoothness, constants.strong_convexity
 
 
-def _scheme(name: str, scenario: Scenario) -> Scheme:
-    scheme = SCHEMES[name]
-    return replace(scheme, eta=scenario.plan.fixed_eta or scheme.eta) if name == "fixed-accuracy" else scheme
-
-
 def _points(job: Job) -> list[Point]:
     constants = constants_of(job.scenario.learning, *job.once("curvature", lambda: _curvature(job)))
-    schemes = [(name, candidates_of(job.scenario, constants, _scheme(name, job.scenario))) for name in claims.SCHEMES]
+    schemes = [(name, candidates_of(job.scenario, constants, SCHEMES[name])) for name in claims.SCHEMES]
     etas = [("proposed", candidates_of(point, constants, SCHEMES["proposed"])) for point in job.grid("learning.eta")]
     points = [
         Point(name, sweep.shown(value_of(point, sweep.key)), point, schemes)

@@ -46,7 +46,7 @@ def _work(job: Job, chunk: tuple[int, Scenario]) -> list[Any]:
     task, results = prepare(point.at_draw(draw), job.sources), []
     deep = replace(task.dane_constants, accuracy=max(_NOISE_GAP, _DEPTH * task.dane_constants.accuracy))
     for eta in job.values("learning.eta"):
-        training, histories = train(replace(task, constants=deep), eta, job.values("unlearning.interval"))
+        training, histories = train(replace(task, constants=deep), eta, job.values("unlearning.interval"), timed=False)
         local = _lemma2(task, next(iter(histories.values())), eta, training.steps)
         for interval, history in histories.items():
             outcome = unlearn_untimed(Trained(task, history), training.steps, "fun")

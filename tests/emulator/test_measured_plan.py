@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scenarios import random_shards, small
+from scenarios import points, random_shards, small
 
 from funemu.emulator import preparation
 from funemu.emulator.pipeline import plan, run
@@ -43,6 +43,8 @@ def test_the_promise_comes_true_within_the_budgets_and_the_worst_case(tmp_path, 
     assert (outcome.reached, found.expects_to_reach, outcome.rounds) == (True, True, found.rounds)
     assert outcome.time_s == pytest.approx(found.delay_s, rel=1e-9)
     assert 0 < outcome.time_s <= found.worst_case_s
+    assert (found.rounds_range, found.delay_range_s) == ((found.rounds,) * 2, (found.delay_s,) * 2)
+    assert not any("wide" in note for note in found.notes)
     assert np.all(np.array(list(outcome.meters.energy_j.values())) <= found.network.energy_budget_j)
     if "device.energy_budget" in keys and method == "retrain":
         assert max(outcome.meters.energy_j.values()) > 0.8 * 5e-3
@@ -67,6 +69,41 @@ def test_no_worst_case_is_given_where_it_would_not_hold(tmp_path, keys, why):
     assert any(why in note for note in found.notes)
 
 
+@pytest.mark.parametrize(
+    ("method", "stop", "rounds"),
+    [
+        ("retrain", "gap", 148),
+        ("retrain", "gradient", 207),
+        ("warm-start", "gap", 188),
+        ("warm-start", "gradient", 247),
+    ],
+)
+def test_the_worst_case_by_hand(tmp_path, method, stop, rounds):
+    """Those who stay have ½(w − 1)² and ½(2w − 2)², so L = 4, γ = 1 and ∇F(0) = −2.5. The leaver has ½(w + 11)².
+
+    With δ = 1/4, v = 8 and 32 steps give η = 1/16. At ξ = 0.2 the rate is ξγ(1 − η)/L = 3/64.
+    - The gap rule needs ln(1,000)·64/3 = 147.4 rounds, and the gradient rule (L/γ)² more: ln(16,000)·64/3 = 206.5.
+    - Training ends 0 to 3.2% short of w = −1. There F has risen by at most 2.5·|w| + 2w², which is 4.29 to 4.5, over
+      an excess of at least 2.5²/8. That is a gap of 6.5 to 6.76, and 39.9 to 40.8 more rounds.
+    """
+    shards = points([-11, 1]) | {"u2": (np.full((2, 1), 2.0), np.full(2, 2.0))}
+    keys = {"learning.ridge": 0, "learning.step_size": 0.25, "learning.xi": 0.2, "plan.steps": 32}
+    found = plan(small(tmp_path, MEASURED | keys | {"unlearning.methods": [method], "unlearning.stop": stop}, shards))
+    closing_s = found.schedule.phase_s("gradient") if stop == "gradient" else 0
+    assert found.worst_case_s == pytest.approx(rounds * found.schedule.round_s + closing_s, rel=1e-9)
+
+
+@pytest.mark.parametrize("model", ["measured", "paper"])
+def test_a_wide_range_is_announced_and_holds(tmp_path, model):
+    keys = {"learning.ridge": 0.3, "learning.xi": 0.1, "unlearning.methods": ["warm-start"], "plan.model": model}
+    result = run(small(tmp_path, keys | {"learning.eta": 0.9}, random_shards(2, rows=80, features=40, spread=1)))
+    found, outcome = result.plans["warm-start"], result.methods["warm-start"]
+    low, high = found.rounds_range
+    assert low < outcome.rounds < high and found.rounds != outcome.rounds
+    assert found.delay_range_s == pytest.approx(np.array([low, high]) * outcome.time_s / outcome.rounds)
+    assert any(f"wide: warm-start may take {low} to {high} rounds" in note for note in found.notes)
+
+
 def test_the_plan_says_when_the_method_will_not_get_there(tmp_path):
     result = run(small(tmp_path, MEASURED | {"unlearning.methods": ["fun"], "unlearning.interval": 5}))
     assert (result.plan.expects_to_reach, result.methods["fun"].reached) == (False, False)
@@ -89,18 +126,20 @@ def test_the_plan_asks_nothing_of_the_devices_or_the_observer_after_training(tmp
     assert plan(scenario).delay_s == expected.delay_s
 
 
+@pytest.mark.parametrize("features", [4, 12])
 @pytest.mark.parametrize(
-    "keys",
+    ("keys", "miss_at_12"),
     [
-        {},
-        {"network.bandwidth": "500 kHz"},
-        {"device.energy_budget": "10 mJ"},
-        {"unlearning.methods": ["fun-summed"], "unlearning.interval": 3},
-        {"unlearning.methods": ["warm-start"], **OVERHEADS},
+        ({}, 0),
+        ({"network.bandwidth": "500 kHz"}, 0.066),
+        ({"device.energy_budget": "10 mJ"}, 0),
+        ({"unlearning.methods": ["fun-summed"], "unlearning.interval": 3}, 1.529),
+        ({"unlearning.methods": ["warm-start"], **OVERHEADS}, 0.071),
     ],
 )
-def test_the_chosen_step_count_is_within_five_percent_of_the_best_emulated(tmp_path, keys):
-    shards, sources = random_shards(users=3, rows=60, features=4, spread=1), Sources()
+def test_how_near_the_chosen_step_count_is_to_the_best_emulated(tmp_path, keys, miss_at_12, features):
+    """With 4 features the forecast is exact. With 12 it is not, and the misses are those that were measured."""
+    shards, sources = random_shards(users=3, rows=60, features=features, spread=1), Sources()
     scenario = small(tmp_path, MEASURED | {"learning.ridge": 1} | keys, shards)
     task, method = prepare(scenario, sources), scenario.unlearning.methods[0]
     planned, times = plan_and_train(task), []
@@ -109,7 +148,10 @@ def test_the_chosen_step_count_is_within_five_percent_of_the_best_emulated(tmp_p
         outcome = unlearn(Trained(pinned, planned.history), planned_from(pinned, planned.history), method)
         assert (outcome.steps, outcome.reached, outcome.meters.over_budget) == (steps, True, {})
         times.append(outcome.time_s)
-    assert unlearn(Trained(task, planned.history), planned.shared, method).time_s <= 1.05 * min(times) < max(times)
+    miss = unlearn(Trained(task, planned.history), planned.shared, method).time_s / min(times) - 1
+    # The plan may also find a better count between those tried here.
+    assert max(miss, 0) == pytest.approx(miss_at_12 if features == 12 else 0, abs=0.005)
+    assert max(times) > 1.05 * min(times)
 
 
 def test_tight_budgets_hold_even_where_the_forecast_is_too_low(tmp_path):
@@ -149,6 +191,7 @@ def test_the_forecast_holds_on_blogfeedback(blogfeedback_path):
         outcome = unlearn(Trained(task, history), found, method)
         assert found.delay_s == pytest.approx(outcome.time_s, rel=error)
         assert outcome.rounds <= found.budget_rounds
+        assert found.rounds_range[0] <= outcome.rounds <= found.rounds_range[1]
         if method == "retrain":
             pinned = [prepare(change(task.scenario, {"plan.steps": steps}), sources) for steps in (2, 3, 4, 5, 6, 8)]
             times = [unlearn(Trained(other, history), planned_from(other, history), method).time_s for other in pinned]
