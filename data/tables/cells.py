@@ -37,6 +37,15 @@ def joined(cells: Cells) -> pa.Array:
     return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
 
 
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+
+
+def plain_type(cells: Cells) -> Cells:
+    """Arrow has three types of text, and the readers use one."""
+    return cells.cast(pa.string()) if is_text(cells.type) else cells
+
+
 def distinct(cells: Cells) -> Distinct:
     """The different cells as text, just as they are written."""
     encoded = joined(cells).dictionary_encode(null_encoding="encode")

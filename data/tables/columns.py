@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 from funemu.data.dataset import Column, Floats, Mask
 from funemu.data.messages import listing, quote
 from funemu.data.tables import dates
-from funemu.data.tables.cells import Distinct, distinct, floats, mask, matches, strings, tidied, without
+from funemu.data.tables.cells import Distinct, distinct, floats, mask, matches, plain_type, strings, tidied, without
 from funemu.data.tables.numbers import NumberReader, Numerals, find_numerals, plain_numerals
 from funemu.data.tables.numerals import FORMULA_ERROR, GAPS
 from funemu.data.tables.table import Table
 
 _TRUE, _FALSE = r"(?i:true)|1", r"(?i:false)|0"
 _MOST_LEVELS = 20
+_FAILED_NUMBER = rf"{FORMULA_ERROR}|[+-]?(?i:inf|infinity)"
 _CODE = r"[\dA-Z][^a-z]*[A-Z].*|[A-Z][^a-z].*"
 _STRAY_ADVICE = " An empty cell is a gap, and data.ignore leaves a column out."
 
@@ -79,7 +80,7 @@ def _interpret(table: Table, column: int, like: ReadColumn | None) -> ReadColumn
     name, cells = table.names[column], table.columns[column]
     kind = like.column.kind if like else None
     if pa.types.is_dictionary(cells.type):  # a category of pandas, even if it is written in digits
-        cells, kind = cells.cast(cells.type.value_type), kind or "text"
+        cells, kind = plain_type(cells.cast(cells.type.value_type)), kind or "text"
     if not pa.types.is_string(cells.type):
         stored = _stored(table, column, cells)
         if isinstance(stored, Unusable) or kind in (None, stored.column.kind):
@@ -116,7 +117,7 @@ def _stored(table: Table, column: int, cells: pa.Array) -> ReadColumn | Unusable
 
 def _judge(name: str, written: Distinct) -> ReadColumn | Numerals | Unusable:
     numerals = find_numerals(written)
-    if not numerals.is_word.any():
+    if matches(numerals.bare.filter(numerals.is_word)[:_MOST_LEVELS], _FAILED_NUMBER).all():
         return numerals
     flags = _flags(written.cells[:_MOST_LEVELS])
     if np.isnan(flags).sum() == written.cells.null_count and len(flags) == len(written.cells):
@@ -133,8 +134,6 @@ def _judge(name: str, written: Distinct) -> ReadColumn | Numerals | Unusable:
 def _are_strays(numerals: Numerals, numbers: int, words: int) -> bool:
     """Whether the words in `words` rows are slips in a column of numbers, which `numbers` rows hold."""
     different_words, different_numbers = numerals.bare.filter(numerals.is_word), int(numerals.is_number.sum())
-    if matches(different_words, FORMULA_ERROR).all():
-        return True
     if numbers < words:
         return len(different_words) <= 3 and different_numbers > _MOST_LEVELS
     if not matches(numerals.bare.filter(numerals.is_number), r"\d+").all():

@@ -49,9 +49,12 @@ _COLUMNS = {
     "energy_budget_j": _Column("J", lambda x: x > 0, "an energy above 0 J"),
     "csi_error": _Column("", lambda x: 0 <= x < 1, "a share of at least 0 and below 1 (10% is 0.1)"),
 }
+_ROUNDING_DB = 0.5
 _NAMES = ("id", *_COLUMNS)
 _STARTS_AS_NUMBER = re.compile(r"[+-]?\d")
-_QUALIFIERS = re.compile(r"^max(imum)?_|_(budget_?)?(db[mw]?|[ck]?m|[mk]?[wj]|m?wh|[kmg]?hz|pct|percent|)$|_?budget$")
+_QUALIFIERS = re.compile(
+    r"^(max|maximum|num|n)_|_(db[mw]?|[ck]?m|[mk]?[wj]|m?wh|[kmg]?hz|pct|budget|per_sample)(?=_|$)"
+)
 _WITH_UNIT = re.compile(r"(.*[\d.,]) *([^\W\d_]+|%)", re.DOTALL)
 
 
@@ -73,12 +76,13 @@ def read_devices(path: Path, *, encoding: str | None = None, decimal: str | None
     columns = {name: _values(table, numbers, name, column) for name, column in positions.items()}
     table.refuse_total(np.column_stack(list(columns.values())))
     notes = [*table.notes, *numbers.notes, *lookalike_notes(ids)]
-    if "path_loss_db" in columns and "gain_db" in columns:
-        others.append(table.label(positions["path_loss_db"]))
-        del columns["path_loss_db"]
+    if "path_loss_db" in columns:
+        gain_db = 0 - columns.pop("path_loss_db")
+        if (differ := np.abs(columns.setdefault("gain_db", gain_db) - gain_db) > _ROUNDING_DB).any():
+            problem = "the path loss and gain_db disagree. Remove one of the two columns."
+            raise table.error(int(np.argmax(differ)), positions["path_loss_db"], problem)
     if others:
         notes.append(f"{listing('column', others)} left out (not used in a device table).")
-    columns = dict(("gain_db", 0 - x) if name == "path_loss_db" else (name, x) for name, x in columns.items())
     return DeviceTable(table.name, ids, columns, tuple(f"{table.name}: {note}" for note in notes))
 
 
@@ -111,6 +115,8 @@ def _positions(table: "Table") -> dict[str, int]:
 
 def _misspelt(name: str, absent: Collection[str]) -> str | None:
     """The known name that this one nearly is: by its letters, or but for its unit or its "max"."""
+    if name.startswith(("rx_", "received_")):  # what was measured at the other end
+        return None
     for known in absent:
         if _stem(name) == _stem(known) or (
             known == "id" and name.endswith("_id") and name.startswith(("device", "user"))

@@ -80,7 +80,7 @@ def _without_unit(numerals: Numerals) -> Numerals:
     is_number = fits | numerals.is_number
     if unit and not matches(pa.array([unit]), _CURRENCY)[0]:
         # Beside 5% or 5 kg, a bare 5 could be on another scale.
-        if numerals.written.by_row(fits).sum() < numerals.written.by_row(numerals.is_number).sum():
+        if numerals.written.by_row(fits).sum() <= numerals.written.by_row(numerals.is_number).sum():
             return numerals
         is_number = fits | matches(numerals.bare, r"0(?:[.,]0*)?")
     return Numerals(numerals.written, pc.if_else(fits, number, numerals.bare), is_number, unit)

@@ -79,3 +79,45 @@ def test_errors(read, text, words):
 def test_ranges(read, column, cell, words):
     with pytest.raises(InputError, match=f"row 2, column '{column}': .*{words}"):
         read(f"id,gain_db,{column}\na,-100,{cell}\n")
+
+
+def test_a_table_as_measured(read):
+    table = read(
+        "time,ID,Path loss (dB),rx_power_dbm,latitude,notes\n10:00,a,101.5,-80,51.5,roof\n10:05,b,90 dB,?,51.6,\n"
+    )
+    assert {name: values.tolist() for name, values in table.columns.items()} == {"gain_db": [-101.5, -90]}
+    assert table.notes == (
+        "d.csv: columns 'time', 'rx_power_dbm', 'latitude' and 'notes' were left out (not used in a device table).",
+    )
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("sampels", "samples"),
+        ("n_samples", "samples"),
+        ("max_power_w", "max_power_dbm"),
+        ("power", "max_power_dbm"),
+        ("max_freq_ghz", "max_frequency_ghz"),
+        ("energy", "energy_budget_j"),
+        ("distance_km", "distance_m"),
+        ("csi_eror", "csi_error"),
+        ("cycles", "cycles_per_sample"),
+    ],
+)
+def test_a_misspelt_column_is_not_left_out(read, written, meant):
+    with pytest.raises(InputError, match=f"unknown column '{written}'. Did you mean '{meant}'"):
+        read(f"id,gain_db,{written}\na,-100,1\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("id,path_loss_db\na,-90\n", "looks like a gain.*write 90"),
+        ("id,gain_db\na,-90\nb,\n", "row 3, column 'gain_db': the cell is empty"),
+        ("id,gain_db,path_loss_db\na,-90,90\nb,-90,95\n", "row 3, column 'path_loss_db': .*disagree"),
+    ],
+)
+def test_path_losses_and_gaps(read, text, words):
+    with pytest.raises(InputError, match=words):
+        read(text)

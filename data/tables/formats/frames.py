@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from funemu.data.limits import check_bytes, check_shape
+from funemu.data.tables.cells import is_text, plain_type
 from funemu.data.tables.formats.packing import refusing_damage
 from funemu.data.tables.names import tidy
 from funemu.data.tables.table import Cells, Table
@@ -22,7 +23,7 @@ def read_parquet(stream: IO[bytes], where: str) -> Table:
         check_shape(where, footer.num_rows, footer.num_columns)
         check_bytes(where, sum(footer.row_group(group).total_byte_size for group in range(footer.num_row_groups)))
         schema = footer.schema.to_arrow_schema()
-        texts = [field.name for field in schema if _is_text(field.type)]
+        texts = [field.name for field in schema if is_text(field.type)]
         flat = [field.name for field in schema if not pa.types.is_nested(field.type)]
         stored = parquet.ParquetFile(stream, metadata=footer, read_dictionary=texts).read(flat, use_threads=False)
         stored.validate(full=True)
@@ -32,22 +33,14 @@ def read_parquet(stream: IO[bytes], where: str) -> Table:
         columns = []
         for field in schema:
             cells = next(read) if field.name in flat else pa.nulls(footer.num_rows, field.type)
-            columns.append(_plain(cells.cast(pa.string()) if field.name in texts else cells))
+            columns.append(plain_type(cells.cast(pa.string()) if field.name in texts else cells))
     return _typed_table(where, [re.sub(r"^__index_level_\d+__$", "", name) for name in schema.names], columns)
 
 
-def _is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
-
-
 def _unpacked_bytes(cells: pa.ChunkedArray) -> int:
-    if not (pa.types.is_dictionary(cells.type) and _is_text(cells.type.value_type)):
+    if not (pa.types.is_dictionary(cells.type) and is_text(cells.type.value_type)):
         return cells.nbytes
     return sum(pc.sum(pc.binary_length(part.dictionary).take(part.indices)).as_py() or 0 for part in cells.chunks)
-
-
-def _plain(cells: Cells) -> Cells:
-    return cells.cast(pa.string()) if _is_text(cells.type) else cells
 
 
 def from_frame(frame: Any, where: str) -> Table:
@@ -55,7 +48,7 @@ def from_frame(frame: Any, where: str) -> Table:
     if not hasattr(frame, "iloc"):
         stored = pa.table(frame)
         check_shape(where, *stored.shape)
-        return _typed_table(where, stored.column_names, list(map(_plain, stored.columns)))
+        return _typed_table(where, stored.column_names, list(map(plain_type, stored.columns)))
     check_shape(where, *frame.shape)
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     return _typed_table(where, names, [to_cells(frame.iloc[:, column]) for column in range(len(names))])
@@ -66,7 +59,7 @@ def to_cells(values: Any) -> Cells:
     try:
         if getattr(values.dtype, "kind", "") == "S":
             values = values.astype(str)
-        return _plain(pa.array(values, from_pandas=True))
+        return plain_type(pa.array(values, from_pandas=True))
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
         import pandas as pd
 
