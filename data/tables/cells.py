@@ -14,6 +14,8 @@ from funemu.data.dataset import Floats, Mask
 from funemu.data.tables.names import tidy
 from funemu.data.tables.table import Cells
 
+_SAMPLE = 5000
+
 
 @dataclass(frozen=True)
 class Distinct:
@@ -50,6 +52,11 @@ def distinct(cells: Cells) -> Distinct:
     """The different cells as text, just as they are written."""
     encoded = joined(cells).dictionary_encode(null_encoding="encode")
     return Distinct(encoded.dictionary.cast(pa.string()), encoded.indices.to_numpy())
+
+
+def seldom_repeats(cells: Cells) -> bool:
+    """Whether the column starts with so many different cells, as of names or times, that `distinct` saves nothing."""
+    return len(pc.unique(cells[:_SAMPLE])) == _SAMPLE
 
 
 def tidied(cells: pa.Array) -> pa.Array:

@@ -1,6 +1,7 @@
 """What each column holds: numbers, true and false, dates or text."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +11,26 @@ import pyarrow.compute as pc
 from funemu.data.dataset import Column, Floats, Mask
 from funemu.data.messages import listing, quote
 from funemu.data.tables import dates
-from funemu.data.tables.cells import Distinct, distinct, floats, mask, matches, plain_type, strings, tidied, without
+from funemu.data.tables.cells import (
+    Distinct,
+    distinct,
+    floats,
+    joined,
+    mask,
+    matches,
+    plain_type,
+    seldom_repeats,
+    strings,
+    tidied,
+    without,
+)
 from funemu.data.tables.numbers import NumberReader, Numerals, find_numerals, plain_numerals
 from funemu.data.tables.numerals import FORMULA_ERROR, GAPS
 from funemu.data.tables.table import Table
 
 _TRUE, _FALSE = r"(?i:true)|1", r"(?i:false)|0"
 _MOST_LEVELS = 20
+_MOST_THREADS = 4
 _FAILED_NUMBER = rf"{FORMULA_ERROR}|[+-]?(?i:inf|infinity)"
 _CODE = r"[\dA-Z][^a-z]*[A-Z].*|[A-Z][^a-z].*"
 _STRAY_ADVICE = " An empty cell is a gap, and data.ignore leaves a column out."
@@ -42,7 +56,9 @@ def read_columns(
 
     Raises `InputError` for a cell that does not fit its column.
     """
-    found = {column: _interpret(table, column, like[column] if like else None) for column in columns}
+    with ThreadPoolExecutor(min(pa.cpu_count(), _MOST_THREADS)) as pool:  # Arrow works outside Python's lock.
+        entries = pool.map(lambda column: _interpret(table, column, like[column] if like else None), columns)
+        found = dict(zip(columns, entries, strict=True))
     numerals = {column: entry for column, entry in found.items() if isinstance(entry, Numerals)}
     numbers = NumberReader(table, numerals, decimal)
     read: dict[int, ReadColumn | Unusable] = {}
@@ -88,7 +104,7 @@ def _interpret(table: Table, column: int, like: ReadColumn | None) -> ReadColumn
         cells = cells.cast(pa.string())
     if kind in (None, "number") and (numerals := plain_numerals(cells)):
         return numerals
-    raw = distinct(cells)
+    raw = Distinct(joined(cells)) if seldom_repeats(cells) else distinct(cells)
     written = Distinct(without(tidied(raw.cells), GAPS), raw.codes)
     if kind == "text":
         return _text(name, written)
@@ -116,6 +132,8 @@ def _stored(table: Table, column: int, cells: pa.Array) -> ReadColumn | Unusable
 
 
 def _judge(name: str, written: Distinct) -> ReadColumn | Numerals | Unusable:
+    if dates.look_like_dates(written.cells):
+        return _dates(name, written)
     numerals = find_numerals(written)
     if matches(numerals.bare.filter(numerals.is_word)[:_MOST_LEVELS], _FAILED_NUMBER).all():
         return numerals
@@ -128,7 +146,7 @@ def _judge(name: str, written: Distinct) -> ReadColumn | Numerals | Unusable:
             return numerals  # reading them names the first
         if 20 * numbers >= words:
             return _text(name, written, "read as text, though some cells are numbers")
-    return _dates(name, written) if dates.look_like_dates(written.cells) else _text(name, written)
+    return _text(name, written)
 
 
 def _are_strays(numerals: Numerals, numbers: int, words: int) -> bool:

@@ -40,7 +40,7 @@ _PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 def look_like_dates(cells: pa.Array) -> bool:
     """Whether most of the first cells have the shape of a date or a time."""
-    first = cells.drop_null()[:_GLANCE]
+    first = cells[: 2 * _GLANCE].drop_null()
     return bool(2 * matches(first, _LOOKS_LIKE_A_DATE).sum() > len(first))
 
 

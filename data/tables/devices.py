@@ -74,7 +74,7 @@ def read_devices(path: Path, *, encoding: str | None = None, decimal: str | None
     numerals = {column: _numerals(table, column, _COLUMNS[name].unit) for name, column in positions.items()}
     numbers = NumberReader(table, numerals, decimal)
     columns = {name: _values(table, numbers, name, column) for name, column in positions.items()}
-    table.refuse_total(np.column_stack(list(columns.values())))
+    table.refuse_total(list(columns.values()))
     notes = [*table.notes, *numbers.notes, *lookalike_notes(ids)]
     if "path_loss_db" in columns:
         gain_db = 0 - columns.pop("path_loss_db")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,7 @@ _GLANCE = 500  # cells that are tried before a whole column is
 _CURRENCY = r"[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF"
 _WITH_UNIT = (
     rf"^(?P<open>\(?)(?P<sign>[+-]?)(?P<before>{_CURRENCY}|) ?(?P<number>[+-]?[\d.,](?:[\d.,' ]*\d)?(?:[eE][+-]?\d+)?)"
-    rf"(?P<after> ?(?:%|{_CURRENCY})| [\pL°][\pL²³/]{{0,9}}|)(?P<close>\)?)$"
+    rf"(?P<after> ?(?:%|{_CURRENCY})| [A-Za-z°µ][A-Za-z²³/]{{0,9}}|)(?P<close>\)?)$"
 )
 
 
@@ -40,22 +41,34 @@ class Numerals:
 
 def plain_numerals(cells: Cells) -> Numerals | None:
     """The quick way for nearly every column of numbers: None unless each cell is a gap, or such as -1.5e3."""
-    for mark in DECIMAL_MARKS:
-        if _plain_values(cells[:_GLANCE], mark) and (found := _plain_values(cells, mark)):
-            bare, values = found
-            return Numerals(Distinct(bare), bare, mask(bare.is_valid()), values={mark: values})
+    for mark, clean in product(DECIMAL_MARKS, (_as_written, _without_empty, _without_gaps)):
+        if _plain_values(clean(cells[:_GLANCE]), mark) is not None:
+            bare = clean(cells)
+            if (values := _plain_values(bare, mark)) is not None:
+                return Numerals(Distinct(bare), bare, ~np.isnan(values), values={mark: values})
     return None
 
 
-def _plain_values(cells: Cells, mark: str) -> tuple[Cells, Floats] | None:
-    cells = without(pc.ascii_trim_whitespace(cells), GAPS_AMONG_NUMBERS)
+def _as_written(cells: Cells) -> Cells:
+    return cells
+
+
+def _without_empty(cells: Cells) -> Cells:
+    return pc.if_else(pc.equal(pc.binary_length(cells), 0), pa.scalar(None, pa.string()), cells)
+
+
+def _without_gaps(cells: Cells) -> Cells:
+    return without(pc.ascii_trim_whitespace(cells), GAPS_AMONG_NUMBERS)
+
+
+def _plain_values(cells: Cells, mark: str) -> Floats | None:
     if mark == "," and pc.any(pc.match_substring(cells, ".")).as_py():
         return None
     try:
         values = floats(cells if mark == "." else pc.replace_substring(cells, ",", "."))
     except pa.ArrowInvalid:
         return None
-    return (cells, values) if np.isfinite(values).sum() + cells.null_count == len(cells) else None
+    return values if np.count_nonzero(np.isfinite(values)) + cells.null_count == len(cells) else None
 
 
 def find_numerals(written: Distinct, *, units: bool = True) -> Numerals:

@@ -1,6 +1,7 @@
 """Numbers as people write them: either decimal mark, grouped digits, typographic signs and spaces, and gaps."""
 
 import re
+from functools import lru_cache
 
 DECIMAL_MARKS = {".": "point", ",": "comma"}
 INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
@@ -45,6 +46,7 @@ def readings(text: str) -> dict[str, float]:
     }
 
 
+@lru_cache(maxsize=4096)  # The first rows are judged many times over.
 def is_number(text: str) -> bool:
     """Whether `text` is a number under either decimal mark."""
     return _NUMBER.fullmatch(plain(text)) is not None

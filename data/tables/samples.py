@@ -43,6 +43,7 @@ def read_samples(
     table = _with_targets(table, roles.target, notes)
     read, more = read_columns(table, sorted([*roles.features, roles.target]), decimal)
     used = _usable(table, read, roles)
+    table.refuse_total([entry.values for entry in used.values() if entry.column.kind == "number"])
     owners = None if roles.user is None else read_owners(table, roles.user)
     notes = _in_file(table, [*notes, *more, *lookalike_notes(owners or ())])
     parts = [list(used.values())]
@@ -50,9 +51,10 @@ def read_samples(
         tested, more = _read_test(test, table, used, roles, decimal)
         parts = [list(part) for part in zip(*map(_share_texts, used.values(), tested), strict=True)]
         notes += _in_file(test, [*more, *_unseen_labels(used[roles.target], tested[-1])])
+    table = replace(table, columns=(), row_number=int, test=None)  # The cells make room for the matrix.
+    pa.default_memory_pool().release_unused()
     labels, targets = _targets([part[-1] for part in parts], table.has_classes)
     train, *rest = (Rows(_matrix(part[:-1]), values) for part, values in zip(parts, targets, strict=True))
-    table.refuse_total(train.features)
     columns = tuple(entry.column for entry in parts[0][:-1])
     return Dataset(
         name=table.name,

@@ -1,6 +1,6 @@
 """What every format is read into: named columns of equal length, whose cells are not yet interpreted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Self
@@ -83,14 +83,17 @@ class Table:
     def error(self, index: int, column: int, problem: str) -> InputError:
         return InputError(f"{self.where}, row {self.row_number(index)}, column {self.label(column)}: {problem}")
 
-    def refuse_total(self, values: Floats) -> None:
-        """Refuse a last row that a spreadsheet added up, which would pass for one more sample or device."""
+    def refuse_total(self, values: Sequence[Floats]) -> None:
+        """Refuse a last row that a spreadsheet added up, which would pass for one more sample or device.
+
+        `values` are its columns of numbers.
+        """
         for column, cells in enumerate(self.columns):
             cell = cells[-1].as_py() if pa.types.is_string(cells.type) else None
-            if cell and fold(cell).rstrip(":") in _TOTALS and len(values) > 1:
+            if cell and fold(cell).rstrip(":") in _TOTALS and len(self) > 1:
                 with np.errstate(all="ignore"):
-                    adds_up = np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-3) & (values[-1] != 0)
-                if adds_up.any():
+                    adds_up = any(np.isclose(np.nansum(own[:-1]), own[-1], rtol=1e-3) and own[-1] for own in values)
+                if adds_up:
                     problem = f"the row {quote(cell.strip())} adds up the rows above it. Remove it."
                     raise self.error(len(self) - 1, column, problem)
 

@@ -64,20 +64,22 @@ def to_utf8(raw: bytes, where: str, encoding: str | None = None) -> tuple[bytes,
         text = raw if used == "UTF-8" and raw.isascii() else raw.decode(used).lstrip("\ufeff").encode()
     except UnicodeError as error:
         if b"\0" in raw and "16" not in used and "32" not in used:
-            raise not_text(where) from None
+            raise not_text(where, raw.count(b"\n", 0, raw.index(b"\0")) + 1) from None
         row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
         fix = "Save it again as UTF-8" + ("." if _marked(raw) else ", or set data.encoding to its encoding.")
         raise InputError(f"{where}, row {row}: this is not {printable(used)} text. {fix}") from None
     if b"\0" in text:
-        raise not_text(where)
+        raise not_text(where, text.count(b"\n", 0, text.index(b"\0")) + 1)
     for line_end in map(str.encode, _LINE_ENDS):
         if line_end[:1] in text:  # One byte is found far more quickly than several.
             text = text.replace(line_end, b"\n")
     return text.removesuffix(b"\x1a"), used  # DOS tools end a file with Ctrl-Z.
 
 
-def not_text(where: str) -> InputError:
-    return InputError(f"{where} is a binary file, not text. Save it as plain text (a table as CSV).")
+def not_text(where: str, row: int) -> InputError:
+    return InputError(
+        f"{where} is a binary file, not text: row {row} holds a zero byte. Save it as plain text (a table as CSV)."
+    )
 
 
 def find_encoding(raw: bytes, encoding: str | None) -> str:

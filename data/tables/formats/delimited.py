@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 
@@ -31,7 +32,7 @@ from funemu.data.tables.table import Cells, Table
 from funemu.data.tables.text import FALLBACK_ENCODING, to_utf8
 
 _BLANK = r"[\s\pZ\x{200b}\x{200e}\x{200f}\x{2060}\x{feff}]*"
-_BLOCK_BYTES = 1 << 22
+_BLOCK_BYTES = 1 << 20
 _ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute\s+(?:'([^'\n]*)'|"([^"\n]*)"|([^\s{]+))""")
 
 _Rows = Callable[[], Iterator[Record]]
@@ -43,17 +44,20 @@ def read_delimited(content: Content, encoding: str | None, known: Collection[str
     separator = find_separator(start)
     width = commonest(len(record.cells) for record in first_records(start, separator))
     text, used_encoding = to_utf8(content.read(LineCounter(where, width)), where, encoding)
+    if start.startswith("```"):  # pasted from Markdown
+        text = re.sub(rb"(?m)^```\w*$", b"", text)
     if declared_separator(start):
         text = re.sub(rb"[^\n]+", b"", text, count=1)
     elif separator == " ":
         text = _single_spaced(text)
     rows = partial(_records, text, separator, where)
     layout = find_layout(list(islice(rows(), HEAD_ROWS)), where, known, separator)
+    row_number: Callable[[int], int]
     if columns := _read_even_rows(text, separator, layout):
-        row_number = partial(_row_number, text, rows, layout.first_row, len(columns[0]))
+        row_number = _row_numbers(text, rows, layout.first_row, len(columns[0]))
     else:
         numbers, columns = gather(rows(), layout, where, separator)
-        row_number = partial(list.__getitem__, numbers)
+        row_number = numbers.__getitem__
     if b'"' in text and any(_holds(cells, b"\n") for cells in columns):
         _refuse_open_quote(text, separator, where)
     guessed = encoding is None and used_encoding == FALLBACK_ENCODING
@@ -96,19 +100,7 @@ def _read_even_rows(text: bytes, separator: str, layout: Layout) -> list[Cells] 
     end, has_quotes = layout.margin + len(layout.names), b'"' in text
     if written < end or not separator.isascii():
         return None
-    names = [str(column) for column in range(written)]
-    try:
-        columns = csv.read_csv(
-            pa.BufferReader(pa.py_buffer(text)[start:]),
-            csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
-            csv.ParseOptions(
-                delimiter=separator,
-                newlines_in_values=has_quotes,
-                invalid_row_handler=lambda row: "error" if plain(row.text.replace(separator, "")) else "skip",
-            ),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-        ).columns
-    except pa.ArrowInvalid:
+    if not (columns := _parse(pa.py_buffer(text)[start:], separator, written, has_quotes)):
         return None
     # Arrow takes a quote after a space for text.
     if has_quotes and any(_holds(cells, b' "') and matches(cells, '(?s) +".*').any() for cells in columns):
@@ -116,6 +108,25 @@ def _read_even_rows(text: bytes, separator: str, layout: Layout) -> list[Cells] 
     if not all(_is_blank(cells).all() for cells in (*columns[: layout.margin], *columns[end:])):
         return None
     return _without_blank_rows(columns[layout.margin : end])
+
+
+def _parse(body: pa.Buffer, separator: str, width: int, has_quotes: bool) -> list[Cells] | None:
+    def skip_blank(row: csv.InvalidRow) -> str:
+        return "error" if plain(row.text.replace(separator, "")) else "skip"
+
+    names = list(map(str, range(width)))
+    # Arrow's threads are never given a Python function to call.
+    for handler in (None, skip_blank):
+        with suppress(pa.ArrowInvalid):
+            return csv.read_csv(
+                pa.BufferReader(body),
+                csv.ReadOptions(
+                    column_names=names, use_threads=handler is None, block_size=_BLOCK_BYTES + 4096 * width
+                ),
+                csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes, invalid_row_handler=handler),
+                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            ).columns
+    return None
 
 
 def _holds(cells: pa.ChunkedArray, part: bytes) -> bool:
@@ -138,11 +149,11 @@ def _without_blank_rows(columns: list[Cells]) -> list[Cells]:
     return [cells.filter(filled) for cells in columns]
 
 
-def _row_number(text: bytes, rows: _Rows, first_row: int, count: int, index: int) -> int:
-    """Found only when a message needs it."""
-    if index > HEAD_ROWS and text.count(b"\n") + (not text.endswith(b"\n")) == first_row - 1 + count:
-        return first_row + index
-    return next(islice((record.row for record in rows() if record.row >= first_row), index, None), first_row + index)
+def _row_numbers(text: bytes, rows: _Rows, first_row: int, count: int) -> Callable[[int], int]:
+    """Where some lines are not rows, the text is kept, and searched when a message needs a row's number."""
+    if text.count(b"\n") + (not text.endswith(b"\n")) == first_row - 1 + count:
+        return first_row.__add__
+    return lambda index: next(islice((row for row, _, _ in rows() if row >= first_row), index, None), first_row + index)
 
 
 def _refuse_open_quote(text: bytes, separator: str, where: str) -> None:

@@ -127,15 +127,15 @@ def _is_header(cells: list[str], below: Sequence[list[str]]) -> bool:
         return False
     columns = [[plain(row[column]) for row in below if column < len(row)] for column in range(len(cells))]
     pairs = [(plain(cell), column) for cell, column in zip(cells, columns, strict=True) if plain(cell)]
-    named = sum(_is_word(cell) and _holds_values(column) for cell, column in pairs)
+    named = any(_is_word(cell) and _holds_values(column) for cell, column in pairs)
     numbers = [(cell, column) for cell, column in pairs if is_number(cell)]
     if not numbers:
         if any(_is_value(cell) for cell, _ in pairs):
-            return named > 0
+            return named
         # In a table of nothing but text, a name is what does not come again below.
-        return named > 0 or len(pairs) < 2 or 2 * sum(cell in column for cell, column in pairs) < len(pairs)
+        return named or len(pairs) < 2 or 2 * sum(cell in column for cell, column in pairs) < len(pairs)
     if [cell for cell, _ in numbers] == [str(n) for n in range(len(numbers))]:
-        return (named > 0 and len(numbers) > 1) or _counts_columns([column for _, column in numbers])
+        return (named and len(numbers) > 1) or _counts_columns([column for _, column in numbers])
     return len(numbers) < len(pairs) and _are_headings(numbers)
 
 

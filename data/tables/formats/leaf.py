@@ -12,6 +12,7 @@ from funemu.data.errors import InputError
 from funemu.data.messages import quote
 from funemu.data.tables.formats.arrays import from_arrays
 from funemu.data.tables.formats.packing import Content
+from funemu.data.tables.names import tidy
 from funemu.data.tables.table import Table
 from funemu.data.tables.text import to_utf8
 
@@ -61,8 +62,10 @@ def _parse(text: bytes, where: str) -> dict[str, Any]:
 
 def _shards(tree: dict[str, Any], where: str) -> Iterator[tuple[str, Any, list[Any]]]:
     """Each user that has rows, with its features and targets."""
-    held, listed = tree["user_data"], tree.get("users")
-    for user in dict.fromkeys([*map(str, listed if isinstance(listed, list) else ()), *held]):
+    held, listed = tree["user_data"], tree["users"] if isinstance(tree.get("users"), list) else []
+    spelled = {tidy(user): user for user in held}
+    order = [user if user in held else spelled.get(tidy(user), user) for user in map(str, listed)]
+    for user in dict.fromkeys([*order, *held]):
         shard = held.get(user)
         if not isinstance(shard, dict) or not all(isinstance(shard.get(key), list) for key in "xy"):
             raise InputError(f'{where}: user {quote(user)} has no lists "x" and "y" in "user_data". Add them.')

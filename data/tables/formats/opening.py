@@ -41,7 +41,7 @@ def checked(table: Table) -> Table:
 def _read_text(content: Content, encoding: str | None, known: Collection[str]) -> Table:
     start = content.first_text(encoding)
     if "\0" in start:
-        raise not_text(content.where)
+        raise not_text(content.where, start.count("\n", 0, start.index("\0")) + 1)
     if what := signatures.text_format(start):
         raise _other_kind(content, what)
     if signatures.is_json(start):

@@ -24,8 +24,7 @@ from funemu.data.tables.text import find_encoding, reading
 DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError, ValueError)
 
 _START_BYTES = 1 << 20
-_BLOCK_BYTES = 1 << 22
-_KEPT_BYTES = 1 << 26  # larger content is unpacked twice: once to measure it, and once to keep it
+_BLOCK_BYTES = 1 << 18
 _LONGEST_LINE = 1 << 26
 _SPARE_ROWS = 100  # for titles and the header
 _OPENERS: dict[str | None, Callable[[IO[bytes]], Any]] = {
@@ -63,19 +62,14 @@ class Content:
                 yield stack.enter_context(_OPENERS[self.packing](stream)) if self.packing else stream
 
     def read(self, measure: Callable[[bytes], None] | None = None) -> bytes:
-        """All of it. `measure` sees each block before much is kept, and raises if there is too much."""
-        size, kept = 0, []
+        """All of it. It is first read in blocks that are not kept, and `measure` raises if they hold too much."""
+        size = 0
         with self.open() as stream:
             while block := stream.read(_BLOCK_BYTES):
                 size += len(block)
                 check_bytes(self.where, size, so_far=True)
                 if measure:
                     measure(block)
-                if size <= _KEPT_BYTES:
-                    kept.append(block)
-        if size <= _KEPT_BYTES:
-            return b"".join(kept)
-        kept.clear()
         with self.open() as stream:
             return stream.read(size)
 

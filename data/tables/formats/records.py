@@ -1,7 +1,6 @@
 """Text as rows of cells, and the separator that makes it so."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,6 +15,7 @@ from funemu.data.tables.numerals import is_number, plain
 HEAD_ROWS = 50
 # The comma is last, and so loses ties, because it may also be the decimal mark.
 _SEPARATORS = "\t;|,"
+_ANY_SEPARATOR = frozenset(_SEPARATORS)
 _DECLARED_SEPARATOR = re.compile(r'\n*"?sep=([^\w\n".+-])"?[,;\t ]*(?=\n|$)', re.IGNORECASE)
 _CELLS_TO_JUDGE = 40
 
@@ -63,7 +63,7 @@ def first_records(text: str, separator: str) -> list[Record]:
     """The first rows, up to one that cannot be read."""
     found: list[Record] = []
     with suppress(InputError):
-        found.extend(islice(records(io.StringIO(text), separator, ""), HEAD_ROWS))
+        found.extend(islice(records((line[0] for line in re.finditer(r".*\n|.+", text)), separator, ""), HEAD_ROWS))
     return found
 
 
@@ -82,7 +82,7 @@ def find_separator(text: str) -> str:
         usual = commonest(record.written for record in head)
         uneven = sum(len(record.cells) == 1 == record.written or usual == 1 for record in head) + (not head)
         return _CELLS_TO_JUDGE * uneven + sum(
-            any(other in cell.strip() for other in _SEPARATORS) and not is_number(cell) for cell in cells
+            not _ANY_SEPARATOR.isdisjoint(cell.strip()) and not is_number(cell) for cell in cells
         )
 
     separator = min((separator for separator in _SEPARATORS if separator in text), key=unsplit, default=",")
@@ -91,7 +91,8 @@ def find_separator(text: str) -> str:
 
 def _is_aligned(separated: Sequence[Record], text: str) -> bool:
     """Whether spaces make a table of rows that the separator left in one piece, or made uneven."""
-    aligned = first_records(re.sub(r"(?m)^[ \t]*#.*", "", text).replace("\t", " "), " ")
+    top = "\n".join(text.split("\n", 4 * HEAD_ROWS)[: 4 * HEAD_ROWS])
+    aligned = first_records(re.sub(r"(?m)^[ \t]*#.*", "", top).replace("\t", " "), " ")
     widths = Counter(len(record.cells) for record in aligned)
     width = commonest(widths.elements())
     if width < 2 or widths[width] < 0.8 * len(aligned) - 1 or widths[width] < min(2, len(aligned)):

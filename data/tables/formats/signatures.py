@@ -54,4 +54,7 @@ def text_format(start: str) -> str | None:
 
 
 def is_json(start: str) -> bool:
-    return re.match(r'\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*[\[{]|\[[-\d\s.,"]*\]\s*$)', start) is not None
+    return (
+        re.match(r'(?:\s*(?://|/\*|```).*\n)*+\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*[\[{]|\[[-\d\s.,"]*\]\s*$)', start)
+        is not None
+    )
