@@ -70,7 +70,8 @@ def plan_and_train(
         shared = promise
     elif task.constants:
         first = next((name for name in scenario.unlearning.methods if METHODS[name].start), "retrain")
-        shared = _measured(task, histories[interval], scheme, first, training.steps)
+        with advising(scenario, task.cell.planned):
+            shared = _measured(task, histories[interval], scheme, first, training.steps)
         shared = replace(shared, notes=(*notes, *shared.notes))
     trained = Trained(task, histories[interval], timed)
     return Planned(promise=promise, shared=shared, scheme=scheme, training=training, trained=trained)

@@ -1,6 +1,7 @@
 """Any keys over any values, planned or fully emulated."""
 
 import json
+from itertools import product
 from typing import Any
 
 from pydantic_core import to_jsonable_python
@@ -8,7 +9,7 @@ from pydantic_core import to_jsonable_python
 from funemu.data.errors import InputError
 from funemu.emulator import pipeline
 from funemu.emulator.scenario import Scenario
-from funemu.emulator.scenario.loading import value_of
+from funemu.emulator.scenario.loading import change, value_of
 from funemu.emulator.summary import Json
 from funemu.experiments.report.studies.sweep_page import sections
 from funemu.experiments.rows import groups
@@ -18,7 +19,13 @@ from funemu.models.errors import InfeasibleError
 from funemu.models.forgetting import FORGOTTEN
 
 _PLANS_IN_CHUNK = 400
+_MEANS = ("rounds", "gap", "test_r2", "energy_j", "test_accuracy", "predicted_s")
 _NEAR = (0.1, 0.25)
+_DECIDING = (
+    *("learning.algorithm", "learning.model", "learning.smoothness", "learning.strong_convexity", "plan.model"),
+    *("network.upload_size", "network.encoding", "network.csi_error", "device.cycles_per_sample", "plan.confidence"),
+    *("unlearning.rows", "unlearning.classes"),
+)
 
 
 def _settle(scenario: Scenario) -> Scenario:
@@ -30,14 +37,11 @@ def _settle(scenario: Scenario) -> Scenario:
 
 
 def _needs_rows(scenario: Scenario) -> bool:
-    over = scenario.study.over
-    constants = ("learning.smoothness", "learning.strong_convexity")
-    return (
-        scenario.study.emulate
-        or not all(key in over or value_of(scenario, key) for key in constants)
-        or "measured" in str(over.get("plan.model", scenario.plan.model)).lower()
-        or "model" in over.get("network.upload_size", [scenario.network.upload_size])
-    )
+    """Of the axes, only a few can decide it, and their grid is small."""
+    over = {key: values for key, values in scenario.study.over.items() if key in _DECIDING}
+    plain = change(scenario, {"study.over": None})
+    points = (change(plain, dict(zip(over, values, strict=True))) for values in product(*over.values()))
+    return scenario.study.emulate or any(map(pipeline.needs_rows, points))
 
 
 def _chunks(job: Job) -> list[tuple[range, range]]:
@@ -66,10 +70,13 @@ def _measure(job: Job, scenario: Scenario) -> Json:
         found["paper_delay_s"] = result.promise.delay_s if result.promise else None
         found["methods"] = {
             name: {
+                "delay_s": plan.delay_s if scenario.follows_paper else result.plans[name].delay_s,
+                "predicted_s": result.plans[name].delay_s,
                 "time_s": outcome.time_s,
                 "rounds": outcome.rounds,
                 "gap": outcome.gap,
                 "test_r2": outcome.test_r2,
+                "test_accuracy": outcome.test_accuracy,
                 "energy_j": sum(outcome.meters.energy_j.values()),
                 "reached": outcome.reached,
                 "over_budget": bool(outcome.meters.over_budget),
@@ -102,21 +109,23 @@ def _conclude(job: Job, results: list[Any]) -> Findings:
             **{f"mean_{key}": mean([result[key] for result in kept]) for key in ("eta", "planned_rounds")},
             "bound_does_not_apply": sum(not result["bound_applies"] for result in kept),
         }
-        methods = points[k].unlearning.methods
+        # Under lbfgs and fedavg, the methods are settled only with the model.
+        methods = (
+            dict.fromkeys(name for result in kept for name in result.get("methods", ())) or points[k].unlearning.methods
+        )
         rows += [row | _emulated(name, kept) for name in methods] if job.scenario.study.emulate else [row]
     return Findings(rows, {"axes": list(job.axes)})
 
 
 def _emulated(name: str, results: list[Json]) -> Json:
-    runs = [result["methods"][name] for result in results]
-    errors = [
-        (abs(result["delay_s"] - run["time_s"]), run["time_s"]) for result, run in zip(results, runs, strict=True)
-    ]
+    """A method is held to the paper's T* where that plan ran, and otherwise to its own prediction."""
+    runs = [{"delay_s": result["delay_s"]} | result["methods"][name] for result in results if name in result["methods"]]
+    errors = [(abs(run["delay_s"] - run["time_s"]), run["time_s"]) for run in runs]
     return {
         "method": name,
         "mean_paper_delay_s": mean([result["paper_delay_s"] for result in results]),
         **describe("time_s", [run["time_s"] for run in runs], median=True),
-        **{f"mean_{key}": mean([run[key] for run in runs]) for key in ("rounds", "gap", "test_r2", "energy_j")},
+        **{f"mean_{key}": mean([run.get(key) for run in runs]) for key in _MEANS},
         **{key: sum(run[key] for run in runs) for key in ("reached", "over_budget", "forgotten")},
         **{f"promise_within_{100 * near:.0f}_percent": sum(e <= near * t for e, t in errors) for near in _NEAR},
         "worst_promise_error": max((error / time for error, time in errors if time), default=None),

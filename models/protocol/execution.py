@@ -1,6 +1,6 @@
 """A program under way, for any driver: the SimPy engine, or `run_untimed`, which has no clock."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -85,6 +85,8 @@ class Execution:
             self._station, history=history, weights=self.weights, users=tuple(users), leavers=tuple(leavers)
         )
         self._generator, self._first_round, self.unfinished = self._program(self._station), self.rounds, []
+        if not isinstance(self._generator, Generator):
+            raise ParameterError("A method's program must be a generator: yield station.publish(weights) to end it.")
         self._answered: list[tuple[tuple[str, ...], bool, int]] = []
         self._returned: Ending | None = None
         self._overflowed, self._advice = False, ""

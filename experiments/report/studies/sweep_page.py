@@ -17,7 +17,7 @@ _UNITS = {
     "device.max_frequency": "Hz",
     "device.energy_budget": "J",
     **dict.fromkeys(("emulation.downlink_time", "emulation.station_time", "emulation.deadline"), "s"),
-    **dict.fromkeys(("channel.coherence_time", "unlearning.batch_window"), "s"),
+    **dict.fromkeys(("channel.coherence_time", "channel.feedback_delay", "unlearning.batch_window"), "s"),
 }
 _MOST_LINES, _MOST_CHARTS, _MOST_ROWS = 6, 6, 200
 
@@ -38,6 +38,8 @@ def sections(stored: Json) -> list[Section]:
     charts = _charts(rows, axes, "delay_s", "Mean planned delay (s)")
     if emulated:
         del columns["median, s"], columns["mean η"]
+        if rows[0].get("mean_predicted_s") is not None:
+            columns["predicted, s"] = lambda row: number(row["mean_predicted_s"])
         columns |= {
             "emulated, s": lambda row: interval(row, "time_s"),
             "reached": lambda row: f"{row['reached']}/{row['compared']}",
@@ -49,6 +51,7 @@ def sections(stored: Json) -> list[Section]:
         "worst error": lambda row: percent(row["worst_promise_error"]),
         "rounds": lambda row: number(row["mean_rounds"]),
         "test R²": lambda row: number(row["mean_test_r2"]),
+        "test accuracy": lambda row: percent(row.get("mean_test_accuracy")),
         "energy": lambda row: quantity(row["mean_energy_j"], "J"),
         "over budget": lambda row: number(row["over_budget"]),
         "forgotten": lambda row: f"{row['forgotten']}/{row['compared']}",
@@ -63,8 +66,10 @@ def sections(stored: Json) -> list[Section]:
     notes = ["Means with 95% intervals."]
     if "infeasible" in columns:
         notes.append(f"At each {axes[0]}, points are compared on the draws feasible for all.")
-    if emulated and not named and len(distinct(rows, "method")) > 1:
-        notes.append("The methods of a run share one plan; a measured one is made for the first.")
+    if "predicted, s" in columns:
+        notes.append(
+            "Planned is the paper's T*, or else the first method's prediction. Predicted is each method's own."
+        )
     if doubtful := sum(bool(row["bound_does_not_apply"]) for row in rows):
         notes.append(f"In {doubtful:,} of {len(rows):,} rows, the bound behind the plan does not apply in some draws.")
     if len(rows) > _MOST_ROWS:
