@@ -102,8 +102,8 @@ def test_a_leaver_that_never_answers_stalls_the_method_under_either_policy(mine)
 def test_a_round_that_nobody_finishes_is_run_again_from_its_start(mine):
     calm = mine(subtract).methods["mine"]
     asked_s = next(event.start_s for event in calm.meters.trace if event.device == "u1")
-    away = [{"user": user, "at": asked_s * 0.9, "until": 2 * calm.time_s} for user in ("u1", "u2", "u3")]
-    keys = {"emulation.faults": away, "emulation.policy": "go-on", "emulation.deadline": 3 * calm.time_s}
+    away = [{"user": user, "at": asked_s * 0.9, "until": asked_s + calm.time_s} for user in ("u1", "u2", "u3")]
+    keys = {"emulation.faults": away, "emulation.policy": "go-on"}
     waited, dropped = (mine(subtract, keys | {"emulation.deadline": n * calm.time_s}).methods["mine"] for n in (9, 1))
     assert waited.weights == dropped.weights == calm.weights
     assert [sum(event.device == "u0" and event.bits > 0 for event in o.meters.trace) for o in (waited, dropped)] == [
