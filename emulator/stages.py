@@ -249,7 +249,7 @@ def _outcome(task: Task, execution: Execution, observer: Logger, meters: Meters,
     gap, scores = observer.gap(weights), task.scores(weights)
     served = all(service.ended_s is not None for service in meters.services)
     finished = gap is not None or ending.kind not in (*FAILURES, "max-rounds")
-    certifies = task.model.convex and task.enclosed and not meters.given_up
+    certifies = task.model.convex and task.enclosed and not (meters.given_up or task.scenario.network.encoding)
     last = script.rounds[-1][-1].exchange if script.rounds else None
     return Outcome(
         weights=weights,

@@ -22,6 +22,7 @@ class History:
     snapshot_gradients: Array  # (snapshots, users, weights): what the users sent in those rounds
     rounds: int = 0
     last_updates: Array | None = None  # (users, weights): of the last round, where the algorithm has updates
+    as_trained: Array | None = None  # `trained` becomes the model in hand at a later request, and this does not
 
     def columns(self, users: Sequence[str]) -> list[int]:
         position = {user: k for k, user in enumerate(self.users)}
@@ -85,4 +86,5 @@ class Recorder:
             snapshot_gradients=np.reshape([gradients for _, gradients in snapshots], (-1, users, size)),
             rounds=self._rounds,
             last_updates=self._updates,
+            as_trained=trained,
         )
