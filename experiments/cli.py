@@ -97,7 +97,8 @@ def study(
     """Run many scenarios. The same command resumes an interrupted study."""
     from funemu.experiments import commands
 
-    chosen = commands.with_axes(commands.scenario_from(scenario, data, settings), over, emulate=emulate)
+    base = commands.scenario_from(scenario or commands.preset_of(name), data, settings)
+    chosen = commands.with_axes(base, over, emulate=emulate)
     commands.study(name, chosen, draws=draws, jobs=jobs, scheduler=scheduler, out=out, as_json=as_json)
 
 

@@ -26,6 +26,12 @@ def scenario_from(name: str | None, data: str | None, settings: list[str] | None
     return read_scenario(None if name is None else locate(name), given)
 
 
+def preset_of(study: str) -> str | None:
+    from funemu.experiments.studies.catalogue import study_named
+
+    return study_named(study).preset
+
+
 def with_axes(scenario: Scenario, over: list[str] | None, *, emulate: bool) -> Scenario:
     def values(text: str) -> Any:
         whole = parse_value(text)

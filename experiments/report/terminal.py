@@ -35,7 +35,9 @@ def show(page: Page) -> None:
             screen.print()
             screen.print(section.title, style="bold")
             for block in section.blocks:
-                if isinstance(block, str):
+                if type(block).__name__ == "Command":
+                    screen.print(f"  {block}", soft_wrap=True)  # unbroken, so that it can be copied
+                elif isinstance(block, str):
                     screen.print(block)
                 elif isinstance(block, Table):
                     screen.print(_table(block))

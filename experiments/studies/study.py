@@ -74,6 +74,9 @@ class Study:
     sections: Callable[[Json], list[Section]]  # from the stored result
     settle: Callable[[Scenario], Scenario] = lambda scenario: scenario  # its own defaults and refusals
     needs_rows: Callable[[Scenario], bool] = lambda scenario: True
+    preset: str | None = None  # the scenario that it takes where none is given
+    partitions: tuple[str, ...] = ("iid", "target")  # of the axis data.partition, where the scenario sets none
+    files: Callable[[Json], dict[str, str]] = lambda stored: {}  # further text files by name, from the stored result
     # Raise it whenever `chunks` or `work` gives anything else for the same job. Stored chunks of another layout are
     # then computed again. `sections` must still draw the results that earlier layouts led to.
     layout: int = 1

@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from scenarios import small
 from funemu.emulator import METHODS, MODELS, SCHEMES, InputError, Method, change, read_scenario
 from funemu.experiments import run_study
 from funemu.experiments.presets import PRESETS
+from funemu.experiments.studies.catalogue import STUDIES
 from funemu.experiments.studies.running import cluster, entry, workers
 from funemu.experiments.studies.running.checkpoints import Checkpoints
 
@@ -136,6 +138,7 @@ def test_a_cluster_that_loses_workers_says_so_gives_up_and_resumes(funemu, dask,
 
 NO_FUNEMU = "sys.modules['funemu'] = None"
 OTHER_FUNEMU = """
+from dataclasses import replace
 from pathlib import Path
 Path('funemu-0.0.1.dist-info').mkdir()
 Path('funemu-0.0.1.dist-info/METADATA').write_text('Name: funemu\\nVersion: 0.0.1')
@@ -210,6 +213,20 @@ def test_a_study_of_rows_in_memory(tmp_path, monkeypatch):
 def test_a_study_repeats_the_scenarios_note(funemu):
     command = ["study", "sweep", "l4-gamma2", "--over", "seed=1", "--draws", "1", "--set", "note=These are fitted."]
     assert "with given L and γ. These are fitted." in funemu(*command).text
+
+
+def test_a_study_may_have_a_preset_and_further_files(funemu, monkeypatch):
+    sweep = STUDIES["sweep"]
+    own = {
+        "preset": "l1-gamma1",
+        "settle": lambda scenario: change(scenario, {"study.over.seed": [1]}),
+        "conclude": lambda *done: replace(sweep.conclude(*done), tables={"more": [{"x": 1}]}),
+        "files": lambda stored: {"L.txt": f"L = {stored['scenario']['learning']['smoothness']}"},
+    }
+    monkeypatch.setitem(STUDIES, "sweep", replace(sweep, **own))
+    folder = Path(funemu("study", "sweep", "--draws", "1", "--json").json["folder"])
+    assert run_study("sweep", draws=1).absolute() == folder
+    assert (folder / "L.txt").read_text() == "L = 1.0" and (folder / "more.csv").read_text() == "x,data\n1,\n"
 
 
 def test_a_folder_of_another_study_is_refused(funemu, tmp_path):

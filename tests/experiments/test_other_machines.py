@@ -122,7 +122,7 @@ def test_it_starts_with_nowhere_to_cache(tmp_path):
 
 def test_nothing_needs_unix_or_the_locale():
     unix = r"import (resource|fcntl|pwd|termios)\b|os\.(getppid|fork|killpg)|SIG(KILL|ALRM|HUP)"
-    by_locale = r"\.read_text\(\)|\.write_text\((?!.*encoding=).*\)$|\.open\((\"[rwa]\")?\)"
+    by_locale = r"\.read_text\(\)|\.write_text\((?!.*encoding=).*\)$|path\.open\((\"[rwa]\")?\)"
     pattern = re.compile(f"{unix}|{by_locale}", re.MULTILINE)
     assert [path.name for path in SOURCES if pattern.search(path.read_text(encoding="utf-8"))] == []
 

@@ -142,7 +142,8 @@ def test_a_damaged_file_is_named(funemu, result, name):
     assert done.code == 2 and name in done.err
 
 
-def test_a_run_that_the_first_release_cannot_read_has_a_later_format(tmp_path):
+def test_a_run_that_the_first_release_cannot_read_has_a_later_format(tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "draw_run", lambda folder: None)
     result = run(small(tmp_path, {"learning.algorithm": "lbfgs", "unlearning.methods": ["lbfgs"]}))
     assert load_run(save_run(result, tmp_path / "out")).summary["format_version"] == 2
 

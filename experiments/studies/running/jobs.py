@@ -28,7 +28,7 @@ def make_job(name: str, study: Study, scenario: Scenario, draws: int, sources: S
     if "data.partition" in axes and not is_given(scenario, "data.partition"):
         dataset = sources.dataset(scenario)
         axes["data.partition"] = (
-            ["iid"] if dataset.owners else ["iid", "target", *["blog"] * (dataset.blogs is not None)]
+            ["iid"] if dataset.owners else [*study.partitions, *["blog"] * (dataset.blogs is not None)]
         )
     job = Job(name, change(scenario, {"study.over": axes | scenario.study.over}), draws, sources)
     if math.prod(map(len, scenario.study.over.values())) > MAX_POINTS:

@@ -12,9 +12,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from funemu.data.errors import InputError
 from funemu.emulator.scenario import Scenario
-from funemu.emulator.scenario.loading import resolved
+from funemu.emulator.scenario.loading import read_scenario, resolved
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.summary import Json
+from funemu.experiments.presets import PRESETS
 from funemu.experiments.report.page import Page, counted
 from funemu.experiments.report.terminal import console, stage_bar
 from funemu.experiments.storage.files import RESULT, SCENARIO, staged, stamp, write_json
@@ -48,7 +49,7 @@ def run_study(
     name
         The study; `funemu list studies` shows them.
     scenario
-        What its points have in common, and under `study.over` the values of its axes.
+        What its points have in common, and under `study.over` the values of its axes. By default, the study's preset.
     draws
         How many random networks; each study has a default.
     jobs
@@ -76,7 +77,7 @@ def run_study(
         No draw has a feasible allocation.
     """
     study, sources = study_named(name), Sources(data)
-    asked = sources.settle(scenario or Scenario())
+    asked = sources.settle(scenario or read_scenario(PRESETS[study.preset] if study.preset else None))
     for flag, value, most in (("--draws", draws, MAX_DRAWS), ("--jobs", jobs, MAX_JOBS)):
         if value is not None and not 1 <= value <= most:
             raise InputError(f"{flag} must be from 1 to {most:,}, not {value}.")
@@ -112,6 +113,8 @@ def _store(job: Job, study: Study, results: list[Any], folder: Path) -> Json:
         (stage / SCENARIO).write_text(tomli_w.dumps(stored["scenario"]), encoding="utf-8")
         for name, rows in {TABLE: found.rows, **{f"{name}.csv": rows for name, rows in found.tables.items()}}.items():
             _write_table(stage / name, [row | {"data": stored["data"]} for row in rows])
+        for name, text in study.files(stored).items():
+            (stage / name).write_text(text, encoding="utf-8")
     return stored
 
 
