@@ -4,5 +4,9 @@ from funemu.emulator.exports import on_first_use
 
 __all__, __getattr__ = on_first_use(
     __name__,
-    {"experiments.storage.runs": ("save_run", "load_run"), "experiments.studies.running.runner": ("run_study",)},
+    {
+        "experiments.presets": ("PRESETS",),
+        "experiments.storage.runs": ("save_run", "load_run"),
+        "experiments.studies.running.runner": ("run_study",),
+    },
 )

@@ -21,8 +21,18 @@ _SLACK = 1 + 1e-9
 class Scheme:
     """A way to plan.
 
-    `allocate(network, passes, rounds)` replaces the optimiser. It gives the allocation for a round of that many
-    passes when the budgets must last that many rounds, or None where it has none.
+    Parameters
+    ----------
+    label
+        Its name in reports.
+    equal_bandwidth
+        Whether all devices get equal shares of the band.
+    eta, law
+        A fixed local accuracy η, and the name of a round-count law, in place of the scan's and the scenario's.
+    allocate
+        `allocate(network, passes, rounds)` replaces the optimiser. It gives the `Allocation` for a round of that many
+        passes when the budgets must last that many rounds, or None where it has none. Planning raises
+        `ParameterError` for one that is past the limits of band, power or frequency.
     """
 
     label: str
