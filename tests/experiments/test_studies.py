@@ -60,6 +60,16 @@ def test_figures_are_the_plans_of_the_same_draws(study):
     assert len(list(folder.glob("*.png"))) == len(list(folder.glob("*.pdf"))) == 7
 
 
+def test_the_fitted_preset_says_so_and_sets_the_eta_of_fa_fun(study, funemu):
+    result, rows = study("figures", "paper-fit", draws=2)
+    assert {row["mean_eta"] for row in where(rows, scheme="fixed-accuracy")} == {0.8}
+    assert len({row["mean_eta"] for row in where(rows, scheme="proposed", sweep="power")}) > 1
+    run_small = ["--set", "network.users=3", "--set", "device.samples=20"]
+    shown = [funemu("plan", "paper-fit").text, funemu("run", "paper-fit", *run_small).text]
+    for text in (*shown, Path(result["report"]).read_text(encoding="utf-8")):
+        assert "fitted to the paper" in text
+
+
 def test_schemes_are_compared_on_the_draws_feasible_for_all(study, funemu):
     over = ["--over", "device.energy_budget=1e-9 J,0.02 J,80 J", "--over", "plan.scheme=proposed,fixed-accuracy"]
     _, rows = study("sweep", "l4-gamma2", *over, draws=8)
@@ -124,6 +134,19 @@ def test_lemma1_holds_where_the_leaver_changes_nothing(study, tiny):
     assert every["tight_looseness"] == pytest.approx(np.log(1000) / (0.1 * 0.75) / needed)
     assert [every[f"{law}_verdict"] for law in ("printed", "mended", "tight")] == ["holds"] * 3
     assert second["printed_verdict"] == "violated"
+
+
+def test_lemma1_counts_the_runs_above_the_limit_on_eta_apart(study, tiny):
+    # Everyone holds the same rows, so the leaver changes nothing. L = 2 and γ = 0.5: η = 0.9 is above γ/L.
+    shards = dict.fromkeys(("u0", "u1", "u2"), (np.diag([1.0, 2.0]), np.ones(2)))
+    over = ["--over", "learning.eta=0.1,0.9", "--over", "unlearning.interval=1,2"]
+    result, rows = study("lemma1", *tiny(shards), "--set", "learning.ridge=0", *over)
+    assert [row["printed_verdict"] for row in rows] == ["holds", "violated", "does not apply", "does not apply"]
+    assert [row["printed_verdict_as_stated"] for row in rows] == ["holds", "violated"] * 2
+    counts = [list(entry.values()) for entry in result["findings"]["printed_by_interval"]]
+    assert counts == [[1, 1, 0, 1, 0, 0], [2, 0, 1, 0, 1, 0]]
+    result, _ = study("lemma1", *tiny(shards), "--set", "learning.ridge=0", "--set", "learning.xi=0.3", *over)
+    assert [entry["outside_hypotheses"] for entry in result["findings"]["printed_by_interval"]] == [2, 2]
 
 
 def test_methods_rows_are_runs_and_the_best_xi_is_the_quickest(study, tiny, tmp_path):
