@@ -13,7 +13,7 @@ from funemu.models.training.fedavg import forecast_fedavg
 
 def negate(station: Station) -> Program:
     # A later request starts from the trained model too: negating the model in hand would undo the first negation.
-    weights = np.array(station.history.trained)
+    weights = np.array(station.history.as_trained)
     weights[station.model.first_layer] *= -1
     return station.train(weights)
 
