@@ -5,7 +5,7 @@ from itertools import groupby
 
 from funemu.emulator.engine.clock import Meters, emulate
 from funemu.emulator.engine.conditions import Conditions, conditions_of
-from funemu.emulator.engine.scheduler import Allocator
+from funemu.emulator.engine.scheduler import Allocator, untimed_broadcast
 from funemu.emulator.planning.accounting import UPDATE, accounted, with_whole_steps
 from funemu.emulator.planning.plans import Plan
 from funemu.emulator.scenario import Scenario
@@ -45,24 +45,22 @@ def build_ladder(
 ) -> Ladder:
     """Time the exchanges of one method again, without the learning. `allocator` is its plan's, on the real protocol."""
     conditions, keys, script = conditions_of(scenario), scenario.emulation, outcome.script
-    calm = conditions.undisturbed(overheads=False)
+    calm, bare = conditions.undisturbed(overheads=False), replace(allocator, broadcast_s=untimed_broadcast)
+    overheads = bool(keys.downlink_time or keys.station_time or scenario.network.downlink_power)
     if plan.constants and _is_dane(script):
         rungs = _paper_rungs(calm, promise, outcome) if promise else []
         if plan.model == "measured":
-            rungs.append(
-                Rung("allocation", "with the measured plan's allocation", calm_time_s(calm, allocator, script))
-            )
+            rungs.append(Rung("allocation", "with the measured plan's allocation", calm_time_s(calm, bare, script)))
     else:
-        overheads_s = len(script.asks) and (keys.downlink_time + keys.station_time)
         rungs = [
             Rung(
                 "promise",
-                f"predicted, for {plan.rounds:,.0f} rounds{', with overheads' * bool(overheads_s)}",
+                f"predicted, for {plan.rounds:,.0f} rounds{', with overheads' * (overheads and bool(script.asks))}",
                 plan.delay_s,
             ),
-            Rung("rounds", f"with the {outcome.rounds:,} rounds that were run", calm_time_s(calm, allocator, script)),
+            Rung("rounds", f"with the {outcome.rounds:,} rounds that were run", calm_time_s(calm, bare, script)),
         ]
-    if keys.downlink_time or keys.station_time:
+    if overheads:
         time_s = calm_time_s(conditions.undisturbed(), allocator, script)
         rungs.append(Rung("overheads", "with downlink and station time", time_s))
     meters = _timed(conditions.undisturbed(channel=True), allocator, script)

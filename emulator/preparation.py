@@ -1,13 +1,16 @@
 """Everything up to the request: the paper's plan, training, and each method's own plan."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from funemu.emulator.advice import advising, many_steps_note
 from funemu.emulator.planning.by_method import plan_exchanges
 from funemu.emulator.planning.measured import forecast_under, measured_plan
+from funemu.emulator.planning.payload import payload_of
 from funemu.emulator.planning.plans import Plan, fixed_eta, paper_plan
+from funemu.emulator.planning.promise import with_promise
+from funemu.emulator.scenario import Scenario
 from funemu.emulator.setup.task import Task
 from funemu.emulator.stages import Outcome, Report, Trained, station_of, train, unlearn_untimed
 from funemu.models.allocation.schemes import SCHEMES, Scheme
@@ -18,6 +21,7 @@ from funemu.models.protocol.history import History
 from funemu.models.protocol.script import Script
 from funemu.models.protocol.station import Forecast
 from funemu.models.training.catalogue import forecast_of
+from funemu.models.training.dane import GRADIENT
 
 _TRAINING_ETA = 0.5  # for a measured plan, where the paper has no plan to take η from
 
@@ -79,6 +83,30 @@ def plan_and_train(
 
 def plan_method(planned: Planned, name: str) -> Plan:
     """The method's own allocation and prediction. Under the paper's plan, DANE's rounds keep its one allocation."""
+    return with_promise(planned.trained.task, _predicted(planned, name))
+
+
+def headline_plan(planned: Planned, plans: Iterable[Plan]) -> Plan:
+    """The first method's plan; or the paper's, with the promise of the first method that has one."""
+    scenario, own = planned.trained.task.scenario, iter(plans)
+    if not (planned.promise and scenario.follows_paper):
+        return next(own)
+    if scenario.plan.confidence is None:
+        return planned.promise
+    tried = []
+    for plan in own:
+        if plan.promised_s is not None:
+            note = (
+                f"The promised time is for {plan.method}, from a forecast of {plan.rounds:,.0f} rounds in place of J."
+            )
+            return replace(
+                planned.promise, promised_s=plan.promised_s, notes=(*planned.promise.notes, note, *plan.notes)
+            )
+        tried += plan.notes
+    return replace(planned.promise, notes=(*planned.promise.notes, *dict.fromkeys(tried)))
+
+
+def _predicted(planned: Planned, name: str) -> Plan:
     task, method, shared = planned.trained.task, METHODS[name], planned.shared
     if shared and method.start:
         return _plan_dane_method(planned, shared, name)
@@ -110,7 +138,7 @@ def _promise_if_any(task: Task, scheme: Scheme, *, bounded: bool) -> tuple[Plan 
 
 def _measured(task: Task, history: History, scheme: Scheme, name: str, steps: int, *, pinned: bool = False) -> Plan:
     return measured_plan(
-        task.scenario,
+        _with_broadcast(task),
         task.cell.planned,
         task.dane_constants,
         history,
@@ -133,7 +161,14 @@ def _plan_dane_method(planned: Planned, shared: Plan, name: str) -> Plan:
             return _measured(task, planned.history, planned.scheme, name, planned.steps, pinned=True)
         except InfeasibleError:
             pass  # It runs on the first method's allocation, and the meters show what that costs.
-    return forecast_under(shared, task.scenario, planned.history, name)
+    return forecast_under(shared, _with_broadcast(task), planned.history, name)
+
+
+def _with_broadcast(task: Task) -> Scenario:
+    """Each of DANE's broadcasts is one vector to all who stay, so a timed one counts as more downlink time."""
+    keys, broadcast_s = task.scenario.emulation, payload_of(task).broadcast_s(GRADIENT, task.cell.planned)
+    longer = keys.model_copy(update={"downlink_time": keys.downlink_time + broadcast_s})
+    return task.scenario.model_copy(update={"emulation": longer})
 
 
 def _counted(script: Script) -> Forecast:

@@ -19,6 +19,10 @@ def _unplanned(exchange: Exchange, network: Network) -> Phase:
     raise LookupError(f"the schedule has no phase for the exchange {exchange.name!r}")
 
 
+def untimed_broadcast(exchange: Exchange, network: Network) -> float:
+    return 0.0
+
+
 @dataclass(frozen=True)
 class Allocator:
     """What the engine asks of a plan."""
@@ -27,12 +31,14 @@ class Allocator:
     reschedule: Callable[[Network], Schedule | None] = lambda network: None  # for other devices or other gains
     allocate: Callable[[Exchange, Network], Phase] = _unplanned  # an exchange that the schedule lacks
     leavers: Network | None = None  # those who may be asked about the rows to be forgotten, with so many `samples`
+    broadcast_s: Callable[[Exchange, Network], float] = untimed_broadcast  # to these devices, as last estimated
 
 
 class Slot(NamedTuple):
     grants: dict[str, Grant] | None  # None for a free exchange
     deadline_s: float
     round_deadline_s: float
+    broadcast_s: float = 0.0
 
 
 class Scheduler:
@@ -57,7 +63,8 @@ class Scheduler:
                 phase, round_s = self._allocator.allocate(exchange, self._side(exchange, self.schedule).only(users)), 0
             deadline_s = self._round_deadline_s(round_s or phase.duration_s)
             share = phase.duration_s / round_s if round_s else 1.0
-            self._slots[exchange, users] = Slot(self._grants(phase), deadline_s * share, deadline_s)
+            broadcast_s = self._allocator.broadcast_s(exchange, phase.network.only(users))
+            self._slots[exchange, users] = Slot(self._grants(phase), deadline_s * share, deadline_s, broadcast_s)
         return self._slots[exchange, users]
 
     def _side(self, exchange: Exchange, schedule: Schedule) -> Network:

@@ -97,7 +97,7 @@ class BaseStation:
         """Broadcast, wait for the answers, and give who answered, in a fixed order whatever the order of arrival."""
         waits = self._keys.policy == "wait"
         if slot.grants:
-            yield from self._pause(exchange.name, "broadcast", self._keys.downlink_time)
+            yield from self._pause(exchange.name, "broadcast", self._keys.downlink_time + slot.broadcast_s)
         arrivals = Arrivals(self._env, len(work.users), waits=waits)
         self._send_orders(exchange, work, slot, arrivals)
         # Late on the clock, a short deadline could be lost in rounding.

@@ -54,9 +54,12 @@ def _timed(task: Task, plan: Plan, demands: list[Demand], schedule: Schedule) ->
         if demand.exchange in schedule.free or not demand.network.ids:
             continue
         phase = schedule.phase_for(demand.exchange) or plan.allocate(demand.exchange, demand.network)
+        overhead_s = (
+            keys.downlink_time + keys.station_time + payload_of(task).broadcast_s(phase.exchange, phase.network)
+        )
         for k, count in enumerate(demand.count[:3]):
             assert isinstance(count, int | float)
-            delays_s[k] += count * (phase.duration_s + keys.downlink_time + keys.station_time)
+            delays_s[k] += count * (phase.duration_s + overhead_s)
             rounds[k] += count * ((demand.exchange.algorithm, demand.exchange.name) != ("dane", "gradient"))
     likely, low, high = (round(count) for count in rounds)
     return replace(

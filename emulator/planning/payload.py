@@ -1,4 +1,4 @@
-"""What an upload weighs on the air, and what arrives of it."""
+"""What an upload weighs on the air, what arrives of it, and how long a broadcast takes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,10 @@ from funemu.emulator.setup.task import Task
 from funemu.emulator.streams import stream
 from funemu.models.protocol.exchange import Exchange
 from funemu.models.radio.encoding import Encoding
-from funemu.models.radio.network import Array
+from funemu.models.radio.links import broadcast_s
+from funemu.models.radio.network import Array, Network
+
+_BROADCAST_WIDTH = 32  # beside an encoding, which rounds only the uploads
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,20 @@ class Payload:
     rounding: Encoding | None = None
     seed: int = 0
     draw: int = 0
+    downlink_power_w: float | None = None  # None where broadcasts are not timed
 
     def bits(self, exchange: Exchange) -> float:
         if self.rounding:
             return float(self.rounding.bits(exchange.up or self.weights))
         return self.model_bits if exchange.up is None else self.model_bits * exchange.up / self.weights
+
+    def broadcast_s(self, exchange: Exchange, network: Network) -> float:
+        """To all devices of this network."""
+        if self.downlink_power_w is None:
+            return 0.0
+        width = max(_BROADCAST_WIDTH, self.rounding.width) if self.rounding else self.model_bits / self.weights
+        numbers = self.weights if exchange.down is None else exchange.down
+        return broadcast_s(network, numbers * width, self.downlink_power_w)
 
     def received(self, values: Array, users: Sequence[str], serial: int) -> Array:
         if self.rounding is None:
@@ -33,6 +45,7 @@ class Payload:
 
 
 def payload_of(task: Task) -> Payload:
-    scenario = task.scenario
-    size = len(task.model.start)
-    return Payload(task.cell.network.upload_bits, size, scenario.network.rounding, scenario.seed, scenario.draw)
+    scenario, keys, size = task.scenario, task.scenario.network, len(task.model.start)
+    return Payload(
+        task.cell.network.upload_bits, size, keys.rounding, scenario.seed, scenario.draw, keys.downlink_power
+    )

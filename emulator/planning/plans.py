@@ -1,6 +1,7 @@
 """A plan, and the paper's way to make one."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -97,7 +98,8 @@ class Plan:
             return self.allocate(exchange, replace(network, upload_bits=payload.bits(exchange)))
 
         schedule = accounted(self.schedule, accounting)
-        return Allocator(schedule, lambda network: self.schedule_for(network, accounting), allocate, leavers)
+        reschedule = partial(self.schedule_for, accounting=accounting)
+        return Allocator(schedule, reschedule, allocate, leavers, payload.broadcast_s)
 
     def allocate(self, exchange: Exchange, network: Network) -> Phase:
         """For an exchange that the schedule lacks. A leaver's budget need last only for the leavers' exchanges."""
@@ -131,7 +133,7 @@ def training_allocator(task: Task, eta: float | None) -> Allocator:
     def allocate(exchange: Exchange, asked: Network) -> Phase:
         return allocate_alone(exchange, replace(asked, upload_bits=payload.bits(exchange)), 1, SCHEMES["proposed"])
 
-    return Allocator(accounted(schedule, task.scenario.accounting), allocate=allocate)
+    return Allocator(accounted(schedule, task.scenario.accounting), allocate=allocate, broadcast_s=payload.broadcast_s)
 
 
 def fixed_eta(scenario: Scenario, scheme: Scheme) -> float | None:

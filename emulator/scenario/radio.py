@@ -36,7 +36,9 @@ def _or_word(word: str) -> WrapValidator:
 _AS_GIVEN = PlainSerializer(lambda value: list(value) if isinstance(value, tuple) else value)
 if TYPE_CHECKING:
     _CyclesOrModel = tuple[float, ...] | Literal["model"]
+    _ShareOrAuto = float | Literal["auto"]
 else:
+    _ShareOrAuto = Annotated[f.Real, Field(ge=0, lt=1), _or_word("auto"), _AS_GIVEN]
     _CyclesOrModel = Annotated[tuple[_Cycles, ...], f.Listed, _or_word("model"), _AS_GIVEN]
 
 
@@ -57,8 +59,9 @@ class NetworkKeys(Section):
     downlink_power: f.Power | None = key(
         None, "Times each broadcast, at this power over the whole band", examples=["43 dBm"]
     )
-    csi_error: f.Real = key(
-        DEFAULT_CSI_ERROR, "The error bound that the plan guards against, as a share of the amplitude", ge=0, lt=1
+    csi_error: _ShareOrAuto = key(
+        DEFAULT_CSI_ERROR,
+        'The error bound that the plan guards against, as a share of the amplitude; "auto" picks the quickest',
     )
     devices: f.Text | None = key(None, "A device table, instead of drawing the devices", examples=["devices.csv"])
 
@@ -82,6 +85,17 @@ class NetworkKeys(Section):
     def rounding(self) -> Encoding | None:
         """The encoding at its width, or None where uploads are not rounded."""
         return Encoding(self.encoding, self.bits_per_weight) if self.encoding else None
+
+    @property
+    def sized_by_model(self) -> bool:
+        """Whether the size of an upload follows from the number of weights."""
+        return self.upload_size == "model" or self.encoding is not None
+
+    def upload_bits(self, weights: int) -> float:
+        """s, the size of an upload of one number for each weight."""
+        if rounding := self.rounding:
+            return float(rounding.bits(weights))
+        return float(weights * self.bits_per_weight) if self.upload_size == "model" else self.upload_size
 
 
 class DeviceKeys(Section):
@@ -135,3 +149,20 @@ class ChannelKeys(Section):
     def fades(self) -> bool:
         """Whether either kind of fading is on."""
         return self.coherence_time is not None or self.speed is not None
+
+
+def radio_notes(network: NetworkKeys, channel: ChannelKeys) -> list[str]:
+    """On keys that do less than they seem to."""
+    usual, width, notes = NetworkKeys(), network.bits_per_weight, []
+    if network.encoding and network.upload_size not in ("model", usual.upload_size):
+        notes.append("network.upload_size is not used: with network.encoding, an upload is as large as what is sent.")
+    if not network.sized_by_model and width != usual.bits_per_weight:
+        notes.append('network.bits_per_weight is not used without network.encoding or network.upload_size = "model".')
+    elif not network.encoding and width < usual.bits_per_weight:
+        notes.append(
+            f"network.bits_per_weight = {width} shortens the uploads but costs no accuracy, as nothing is rounded. "
+            'Set network.encoding = "stochastic" to really round them.'
+        )
+    if channel.speed is not None and channel.coherence_time is not None:
+        notes.append("channel.coherence_time is not used: channel.speed sets the fading.")
+    return notes

@@ -56,16 +56,16 @@ class Runs:
         if self._statistics.error_lasts == "round":
             self._held = self._drawn(self._pairs.ravel())
 
-    def estimates(self, run: int) -> Array:
+    def estimates(self, run: int, devices: np.ndarray) -> Array:
         """The amplitudes that fresh estimates would show in a run that has not failed."""
-        pairs = self._pairs[run]
+        pairs = self._pairs[run, devices]
         return (
             self._fading.amplitudes(pairs, np.full(len(pairs), self.time_s[run])) if self._fading else pairs * 0 + 1.0
         )
 
-    def exchange(self, uploads: Uploads) -> None:
-        """Every device computes and uploads, and each run waits for its slowest."""
-        alive = np.flatnonzero(np.isfinite(self.time_s))
+    def exchange(self, uploads: Uploads, active: np.ndarray) -> None:
+        """In the active runs every device computes and uploads, and each run waits for its slowest."""
+        alive = np.flatnonzero(active & np.isfinite(self.time_s))
         if not len(alive) or not len(uploads.devices):
             return
         pairs = self._pairs[alive][:, uploads.devices]

@@ -1,0 +1,190 @@
+"""A time that a stated share of runs keeps to, from the channel's statistics and never from a run's own numbers."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from funemu.emulator.engine.conditions import Conditions, conditions_of
+from funemu.emulator.engine.schedule import Phase, Schedule
+from funemu.emulator.engine.scheduler import Allocator
+from funemu.emulator.planning.accounting import GRADIENT
+from funemu.emulator.planning.payload import payload_of
+from funemu.emulator.planning.plans import Plan
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.setup.task import Task
+from funemu.emulator.streams import stream
+from funemu.models.protocol.exchange import Count
+from funemu.models.radio.network import Array, Network
+from funemu.models.radio.sampling import Runs, Uploads
+
+_LATE_RUNS = {"still": 100, "fading": 50, "replanned": 15}  # that are sampled beyond the promise; the dearer, the fewer
+_MOST_ROUNDS = {"still": 256, "fading": 1000, "replanned": 250}  # that are played; the rest are extrapolated
+_MOST_UPLOADS = 20_000_000  # of one kind of exchange, over all sampled runs
+_FEWEST_ROUNDS = 8
+
+
+class Expected(NamedTuple):
+    """One kind of exchange of a plan, and how often it will run."""
+
+    phase: Phase
+    count: Count
+
+
+def expected_exchanges(plan: Plan, schedule: Schedule, *, by_gradient: bool = False) -> list[Expected]:
+    """Those that take time, in order. `schedule` is the plan's under the accounting in force."""
+    found = [
+        Expected(schedule.phase_for(own.exchange) or plan.allocate(own.exchange, own.network), own.count)
+        for own in plan.demands
+        if own.network.ids
+    ]
+    if plan.constants:
+        in_all = (plan.rounds, *(plan.rounds_range or (plan.rounds, plan.rounds)))
+        rounds = [total - sum(one.count[k] for one in found) for k, total in enumerate(in_all)]  # type: ignore[misc]
+        for name, phase in schedule.phases.items():
+            closing = by_gradient and name == GRADIENT
+            found.append(Expected(phase, Count(*(count + closing for count in rounds))))
+    if plan.basis == "limit":
+        found = [Expected(phase, count._replace(likely=count.high, low=count.high)) for phase, count in found]
+    return found
+
+
+class Sampler:
+    """The times of runs of a plan, each with a channel of its own and a round count from the forecast's range."""
+
+    def __init__(self, conditions: Conditions, allocator: Allocator, everyone: Network, rng: np.random.Generator):
+        self._conditions, self._allocator, self._everyone, self._rng = conditions, allocator, everyone, rng
+        self._statistics = conditions.radio.statistics(everyone)
+        self._places = {user: k for k, user in enumerate(everyone.ids)}
+        self.kind = "replanned" if conditions.replan_every else "fading" if conditions.radio.fades else "still"
+        self._alike = self.kind == "still" and (
+            self._statistics.error_lasts == "run" or self._statistics.error in ("none", "worst")
+        )
+
+    def times_s(self, expected: Sequence[Expected], count: int, most_rounds: int) -> Array:
+        """Of `count` runs. A run that passes the cap on retries takes for ever."""
+        runs, luck = Runs(self._statistics, count, self._rng), self._rng.random(count)
+        affordable = max(_FEWEST_ROUNDS, _MOST_UPLOADS // (count * len(self._places)))
+        most = 1 if self._alike else min(most_rounds, affordable)
+        for _, alike in groupby(expected, lambda one: one.phase.exchange.algorithm or one.phase.exchange):
+            together = list(alike)
+            counts = np.array([_drawn(one.count, luck) for one in together])
+            self._rounds(runs, [one.phase for one in together], counts, most)
+        return runs.time_s
+
+    def _rounds(self, runs: Runs, phases: list[Phase], counts: Array, most: int) -> None:
+        """`counts` has a row for each phase of a round, and a column for each run."""
+        began_s, rounds, every = runs.time_s.copy(), counts.min(axis=0), self._conditions.replan_every
+        uploads = [self._uploads(phase) for phase in phases]
+        for done in range(int(min(most, rounds.max()))):
+            if every and done and done % every == 0 and phases[0].exchange.algorithm:
+                uploads = self._plan_again(runs, phases, uploads, rounds > done)
+            for phase, planned in zip(phases, uploads, strict=True):
+                self._exchange(runs, phase, planned, rounds > done)
+            runs.next_round()
+        if (longer := (rounds > most) & np.isfinite(began_s)).any():
+            played_s = runs.time_s[longer] - began_s[longer]
+            runs.time_s[longer] = began_s[longer] + self._extrapolated(played_s, rounds[longer] / most)
+        for phase, planned, own in zip(phases, uploads, counts, strict=True):
+            self._exchange(runs, phase, planned, own > rounds)  # such as the gradient that shows the work to be done
+
+    def _exchange(self, runs: Runs, phase: Phase, uploads: Uploads, active: np.ndarray) -> None:
+        keys = self._conditions.emulation
+        runs.time_s[active] += keys.downlink_time + self._allocator.broadcast_s(phase.exchange, phase.network)
+        runs.exchange(uploads, active)
+        runs.time_s[active] += keys.station_time
+
+    def _extrapolated(self, played_s: Array, ratios: Array) -> Array:
+        """Independent rounds spread as the root of their number. Others are taken to spread in full, which is safe."""
+        finished = np.isfinite(played_s)
+        if self._alike or not finished.any():
+            return played_s * ratios
+        mean_s = played_s[finished].mean()
+        times_s = mean_s * ratios + (played_s - mean_s) * (np.sqrt(ratios) if self.kind == "still" else ratios)
+        return np.where(self._rng.random(len(ratios)) < finished.mean() ** (ratios - 1), times_s, np.inf)
+
+    def _uploads(self, phase: Phase) -> Uploads:
+        network, allocation = phase.network, phase.allocation
+        devices = np.array([self._places[user] for user in network.ids])
+        moved = network.gain / self._everyone.gain[devices]  # since the first estimate
+        return Uploads(
+            devices,
+            allocation.compute_s(network, phase.passes),
+            allocation.upload_s(network),
+            allocation.snr(network) / moved,
+            np.sqrt(moved) * (1 - network.csi_error),
+        )
+
+    def _plan_again(self, runs: Runs, phases: list[Phase], old: list[Uploads], active: np.ndarray) -> list[Uploads]:
+        """Each run allocates for its own fresh estimates, as the base station would."""
+        network = self._allocator.schedule.network
+        devices = np.array([self._places[user] for user in network.ids])
+        tables = [np.array([np.broadcast_to(v, (len(active), len(one.devices))) for v in one[1:]]) for one in old]
+        for run in np.flatnonzero(active & np.isfinite(runs.time_s)):
+            fresh = self._allocator.reschedule(replace(network, gain=network.gain * runs.estimates(run, devices) ** 2))
+            for phase, table in zip(phases, tables, strict=True):
+                if fresh and (own := fresh.phase_for(phase.exchange)):
+                    table[:, run] = self._uploads(own)[1:]
+        return [Uploads(one.devices, *table) for one, table in zip(old, tables, strict=True)]
+
+
+def _drawn(count: Count, luck: Array) -> Array:
+    """From the triangular distribution over the range, with its peak at the likely count."""
+    low, high = min(count.low, count.likely), max(count.high, count.likely)
+    if low == high:
+        return np.full(len(luck), math.ceil(high))
+    low, high = low - 0.5, high + 0.5
+    rising, falling = luck * (high - low) * (count.likely - low), (1 - luck) * (high - low) * (high - count.likely)
+    before = luck < (count.likely - low) / (high - low)
+    return np.maximum(0, np.rint(np.where(before, low + np.sqrt(rising), high - np.sqrt(falling))))
+
+
+def sampler_of(task: Task, plan: Plan, purpose: str) -> tuple[Sampler, Callable[[int, int], Array]]:
+    """A sampler with a stream of its own, and from a number of runs and the most rounds to play, their times."""
+    scenario = task.scenario
+    allocator, rng = (
+        plan.allocator(scenario.accounting, payload_of(task)),
+        stream(scenario.seed, purpose, scenario.draw),
+    )
+    expected = expected_exchanges(plan, allocator.schedule, by_gradient=scenario.unlearning.stop == "gradient")
+    sampler = Sampler(conditions_of(scenario), allocator, task.cell.network, rng)
+    return sampler, lambda count, most_rounds: sampler.times_s(expected, count, most_rounds)
+
+
+def with_promise(task: Task, plan: Plan) -> Plan:
+    """A method's plan with `promised_s` if `plan.confidence` asks for it, or with a note on why there is none."""
+    confidence = task.scenario.plan.confidence
+    if confidence is None:
+        return plan
+    none = f"No time is promised at a confidence of {100 * confidence:g}%"
+    if plan.expects_to_reach is False:
+        return replace(plan, notes=(*plan.notes, f"{none}: {plan.method} is not expected to reach ε₀."))
+    sampler, sample = sampler_of(task, plan, "promise")
+    count = min(_LATE_RUNS[sampler.kind], max(10, 4000 // len(task.cell.network.ids))) / (1 - confidence)
+    times_s = np.sort(sample(math.ceil(min(count, 20_000)), _MOST_ROUNDS[sampler.kind]))
+    # One standard error beyond the quantile, so that the sampling error falls on the safe side.
+    rank = confidence * len(times_s) + math.sqrt(confidence * (1 - confidence) * len(times_s))
+    promised_s = float(times_s[min(math.ceil(rank), len(times_s)) - 1]) * (1 + 1e-9)
+    if math.isinf(promised_s):
+        remedy = "Raise network.csi_error or channel.max_retries"
+        remedy += ', or set channel.link = "harq".' if task.scenario.channel.link == "fixed-rate" else "."
+        why = f"{none}: in {np.isinf(times_s).mean():.0%} of runs an upload would pass the cap on retries. {remedy}"
+        return replace(plan, notes=(*plan.notes, why))
+    return replace(plan, promised_s=promised_s, notes=(*plan.notes, *_left_out(task.scenario)))
+
+
+def _left_out(scenario: Scenario) -> list[str]:
+    keys, requests = scenario.emulation, scenario.unlearning
+    rounds_follow = scenario.learning.algorithm != "fedavg"
+    events = {
+        "later requests": any(request.at for request in requests.requests),
+        "the batch window": requests.serve == "batch" and requests.batch_window,
+        "faults": keys.faults or keys.stop_at_budget,
+        "missed deadlines": keys.policy != "wait",
+        "the rounds that rounding adds": rounds_follow and scenario.network.encoding == "stochastic",
+    }
+    left_out = [name for name, happens in events.items() if happens]
+    return [f"The promised time does not allow for {' or '.join(left_out)}."] if left_out else []
