@@ -55,7 +55,9 @@ def expected_exchanges(plan: Plan, schedule: Schedule, *, by_gradient: bool = Fa
 class Sampler:
     """The times of runs of a plan, each with a channel of its own and a round count from the forecast's range."""
 
-    def __init__(self, conditions: Conditions, allocator: Allocator, everyone: Network, rng: np.random.Generator):
+    def __init__(
+        self, conditions: Conditions, allocator: Allocator, everyone: Network, rng: np.random.Generator
+    ) -> None:
         self._conditions, self._allocator, self._everyone, self._rng = conditions, allocator, everyone, rng
         self._statistics = conditions.radio.statistics(everyone)
         self._places = {user: k for k, user in enumerate(everyone.ids)}
