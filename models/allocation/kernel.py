@@ -6,23 +6,15 @@ spends floor·(eˣ − 1)/x joules. Numba's cache does not follow calls into oth
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numba import njit
 
+from funemu.models.compiling import compiler
 from funemu.models.radio.network import Array
 
 CYCLES, FLOOR, POWER, FREQUENCY, BUDGET = range(5)
 _TOLERANCE = 1e-12
-
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return njit(function, cache=True, error_model="numpy")
-    except RuntimeError:  # There is nowhere to write the cache, so each process compiles anew.
-        return njit(function, error_model="numpy")
+_compiled = compiler()
 
 
 @_compiled

@@ -120,6 +120,10 @@ def test_it_starts_with_nowhere_to_cache(tmp_path):
     assert places.count(str(tmp_path / "funemu-cache")) == 2
 
 
+def test_no_kernel_insists_on_a_cache():
+    assert [path.name for path in SOURCES if "cache=True" in path.read_text(encoding="utf-8")] == ["compiling.py"]
+
+
 def test_nothing_needs_unix_or_the_locale():
     unix = r"import (resource|fcntl|pwd|termios)\b|os\.(getppid|fork|killpg)|SIG(KILL|ALRM|HUP)"
     by_locale = r"\.read_text\(\)|\.write_text\((?!.*encoding=).*\)$|path\.open\((\"[rwa]\")?\)"
