@@ -7,7 +7,7 @@ import numpy as np
 
 from funemu.data.dataset import Floats, Rows
 
-RIDGES = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
+RIDGES = tuple(float(f"{digit}e{power}") for power in range(2, -9, -1) for digit in (3, 1))
 ENOUGH_ROWS = 2_000  # to validate on, without cross-validation
 _ERROR_GIVEN_UP = 0.02  # as a share of the least squared error,
 _SCORE_GIVEN_UP = (0.001, 0.005)  # but within these bounds on R²
@@ -50,7 +50,11 @@ def ridge_path(train: Rows, unseen: Rows | None, outputs: int) -> RidgePath:
     if unseen is not None and len(unseen) < ENOUGH_ROWS:
         unseen = None
     if outputs:
-        return _classifier_path([(train, unseen)] if unseen else list(_folds(train)), outputs)
+        import scipy.optimize  # noqa: F401  Its own BLAS must be loaded to be limited; threads only slow it down.
+        from threadpoolctl import threadpool_limits
+
+        with threadpool_limits(1):
+            return _classifier_path([(train, unseen)] if unseen else list(_folds(train)), outputs)
     errors = _regression_errors(train, unseen)
     return RidgePath(errors / ((unseen or train).targets.var() or 1.0))
 
@@ -92,8 +96,9 @@ def _classifier_path(folds: list[tuple[Rows, Rows]], outputs: int) -> RidgePath:
         weights = [_fit(train, ridge, start) for (train, _), start in zip(folds, weights, strict=True)]
         logits = np.concatenate([unseen.features @ w for (_, unseen), w in zip(folds, weights, strict=True)])
         errors.append(np.square(_probabilities(logits)[0] - truth).sum(axis=1) / variance)
-        # Small ridges are slow to fit, so the path ends once two steps have gained nothing.
-        if ridge < 0.01 and errors[-3].mean() - errors[-1].mean() < _LEAST_GAIN:
+        # Small ridges are slow to fit. The path ends once two steps have lost, or past 1/n have gained nothing.
+        least_gain = _LEAST_GAIN if ridge * len(folds[0][0]) <= 1 else -_LEAST_GAIN
+        if ridge < 0.01 and errors[-3].mean() - errors[-1].mean() < least_gain:
             break
     return RidgePath(np.array(errors))
 
