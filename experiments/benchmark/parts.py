@@ -16,6 +16,7 @@ PARTS = {
     "practical": "whole_runs.practical",
     "audit": "whole_runs.audit",
     "fedavg": "scaling.fedavg",
+    "networks": "networks.networks",
     "tables": "tables.tables",
 }
 

@@ -1,10 +1,13 @@
-"""SGD on the `dense` network, written out and compiled. It runs without Python's lock, and so on every core.
+"""SGD on `dense` and `cnn`, written out and compiled. It runs without Python's lock, and so on every core.
 
-Autograd spends most of a small step outside the two large products. Here BLAS also adds each gradient straight into
-the weights or their velocity. Numbers are float32, in C order.
+Autograd spends most of a small step outside its products. Here BLAS also adds each gradient straight into the weights
+or their velocity. Numbers are float32, and weights are listed as by PyTorch: each layer's tensor, then its biases.
+Activations have the batch as their last axis, so that inner loops run over adjacent numbers.
+Numba's cache does not follow calls into other files, so all kernels live here.
 """
 
 import ctypes
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,29 +15,43 @@ from numba import njit
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
+from funemu.models.compiling import compiler
 from funemu.models.learning.model import Sgd
 from funemu.models.learning.sgd import shuffles
 
 Floats, Integers = NDArray[np.float32], NDArray[np.int64]
+Layers = tuple[Floats, ...]  # two layers: a matrix with a row for each unit or filter, its biases, and the same again
 
 # Passed as an argument, since Numba cannot cache code that holds an address.
 _SGEMM = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(
     get_cython_function_address("scipy.linalg.cython_blas", "sgemm")
 )
-_AS_IS, _TURNED = np.uint8(ord("N")), np.uint8(ord("T"))
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_AS_IS, _TURNED, _ZERO = np.uint8(ord("N")), np.uint8(ord("T")), np.float32(0)
+_SIDE = 5  # of a filter
+_entry = compiler(nogil=True, no_cfunc_wrapper=True)
+# Without wrappers, the first use compiles sooner.
+_inner = njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
-def train_dense(weights: Floats, hidden: int, x: Floats, y: Integers, sgd: Sgd, ridge: float, seed: int) -> None:
-    """Changes `weights` in place. They are listed as by PyTorch: each layer's matrix, and then its biases."""
-    velocity = np.zeros(len(weights) if sgd.momentum else 0, np.float32)
-    blas = _SGEMM, np.zeros(8, np.int32), np.zeros(2, np.float32)  # with room for what it takes by address
-    rates = float(sgd.step_size), float(sgd.momentum), float(ridge)
+def train(
+    weights: Floats, shapes: Sequence[Sequence[int]], x: Floats, y: Integers, sgd: Sgd, ridge: float, seed: int
+) -> None:
+    """Changes `weights`, whose tensors have these `shapes`, in place. `x` holds flat rows for `dense`, or images."""
+    velocity = np.zeros_like(weights) if sgd.momentum or x.ndim > 2 else weights[:0]
+    layers, sums = _split(weights, shapes), _split(velocity if len(velocity) else weights, shapes)
+    blas = _SGEMM, np.zeros(7, np.int32), np.zeros(2, np.float32)  # with room for what it takes by address
+    size, rates = min(sgd.batch_size, len(y)), (float(sgd.step_size), float(sgd.momentum), float(ridge))
     for order in shuffles(len(y), sgd.epochs, seed):
-        _epoch(blas, weights, velocity, hidden, x, y, order, min(sgd.batch_size, len(y)), *rates)
+        (_cnn_pass if x.ndim > 2 else _dense_pass)(blas, layers, sums, x, y, order, size, weights, velocity, rates)
 
 
-@_compiled
+def _split(flat: Floats, shapes: Sequence[Sequence[int]]) -> tuple[Layers, ...]:
+    parts = np.split(flat, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
+    parts = [part.reshape(shape[0], -1) if shape[1:] else part for part, shape in zip(parts, shapes, strict=True)]
+    return tuple(tuple(parts[first : first + 4]) for first in range(0, len(parts), 4))
+
+
+@_inner
 def _product(blas: Any, alpha: float, a: Floats, op_a: Any, b: Floats, op_b: Any, beta: float, c: Floats) -> None:
     """c = alpha·op_a(a)·op_b(b) + beta·c. BLAS reads by columns, so it is asked for the transpose."""
     sgemm, sizes, factors = blas
@@ -46,47 +63,35 @@ def _product(blas: Any, alpha: float, a: Floats, op_a: Any, b: Floats, op_b: Any
     sgemm(s, s + 4, s + 8, s + 12, s + 16, f, at_b, s + 20, at_a, s + 24, f + 4, at_c, s + 8)
 
 
-@_compiled
-def _layers(flat: Floats, features: int, hidden: int) -> tuple[Floats, Floats, Floats, Floats]:
-    first, second = hidden * features, hidden * (features + 1)
-    classes = (len(flat) - second) // (hidden + 1)
-    last = len(flat) - classes
-    return (
-        flat[:first].reshape(hidden, features),
-        flat[first:second],
-        flat[second:last].reshape(classes, hidden),
-        flat[last:],
-    )
+@_inner
+def _matrix(rows: int, columns: int) -> Floats:
+    return np.empty((rows, columns), np.float32)
 
 
-@_compiled
-def _gather(x: Floats, rows: Integers, batch: Floats) -> None:
-    for i in range(len(rows)):
-        source, target = x[rows[i]], batch[i]
-        for j in range(len(source)):
-            target[j] = source[j]
+@njit(fastmath={"reassoc"}, no_cfunc_wrapper=True, no_cpython_wrapper=True)  # so that a sum may use vectors
+def _add_sums(alpha: float, slopes: Floats, beta: float, bias: Floats) -> None:
+    for j in range(len(bias)):
+        total = _ZERO
+        for i in range(slopes.shape[1]):
+            total += slopes[j, i]
+        bias[j] = beta * bias[j] + alpha * total
 
 
-@_compiled
-def _activate(units: Floats, bias: Floats) -> None:
-    for j in range(len(units)):
-        for i in range(units.shape[1]):
-            value = units[j, i] + bias[j]
-            units[j, i] = np.float32(0) if value < 0 else value  # a NaN stays one
+@_inner
+def _move(weights: Floats, velocity: Floats, rates: tuple[float, float, float]) -> None:
+    """The velocity comes with the batch's gradient added, and leaves already damped for the next step."""
+    step_size, momentum, ridge = np.float32(rates[0]), np.float32(rates[1]), np.float32(rates[2])
+    for k in range(len(velocity)):
+        step = velocity[k] + ridge * weights[k]
+        weights[k] -= step_size * step
+        velocity[k] = momentum * step
 
 
-@_compiled
-def _mask(slopes: Floats, units: Floats) -> None:
-    for j in range(len(units)):
-        for i in range(units.shape[1]):
-            slopes[j, i] = slopes[j, i] if units[j, i] > 0 else np.float32(0)
-
-
-@_compiled
+@_inner
 def _cross_entropy_slopes(scores: Floats, bias: Floats, y: Integers, rows: Integers) -> None:
     """Replaces the scores, which still lack their bias, by the derivatives of the batch's mean loss."""
     for i in range(len(rows)):
-        largest, total = np.float32(-np.inf), np.float32(0)
+        largest, total = np.float32(-np.inf), _ZERO
         for c in range(len(bias)):
             scores[c, i] += bias[c]
             largest = scores[c, i] if scores[c, i] > largest else largest
@@ -97,56 +102,141 @@ def _cross_entropy_slopes(scores: Floats, bias: Floats, y: Integers, rows: Integ
             scores[c, i] = (scores[c, i] / total - np.float32(c == y[rows[i]])) / np.float32(len(rows))
 
 
-@_compiled
-def _add_sums(alpha: float, slopes: Floats, beta: float, bias: Floats) -> None:
-    for j in range(len(bias)):
-        total = np.float32(0)
-        for i in range(slopes.shape[1]):
-            total += slopes[j, i]
-        bias[j] = beta * bias[j] + alpha * total
+@_inner
+def _head(
+    blas: Any, layers: Layers, sums: Layers, units: Floats, y: Integers, rows: Integers, alpha: float, beta: float
+) -> Floats:
+    """From the hidden units' products with their inputs, the slopes at those products.
+
+    Makes each of `sums` beta times itself plus alpha times its gradient, but for the first, which needs the inputs.
+    """
+    _, b1, w2, b2 = layers
+    scores, slopes = _matrix(len(b2), len(rows)), _matrix(len(b1), len(rows))
+    for j in range(len(b1)):
+        for i in range(len(rows)):
+            value = units[j, i] + b1[j]
+            units[j, i] = _ZERO if value < 0 else value  # a NaN stays one
+    _product(blas, 1.0, w2, _AS_IS, units, _AS_IS, 0.0, scores)
+    _cross_entropy_slopes(scores, b2, y, rows)
+    _product(blas, 1.0, w2, _TURNED, scores, _AS_IS, 0.0, slopes)
+    for j in range(len(b1)):
+        for i in range(len(rows)):
+            slopes[j, i] = slopes[j, i] if units[j, i] > 0 else _ZERO
+    _add_sums(alpha, slopes, beta, sums[1])
+    _product(blas, alpha, scores, _AS_IS, units, _TURNED, beta, sums[2])
+    _add_sums(alpha, scores, beta, sums[3])
+    return slopes
 
 
-@_compiled
-def _move(weights: Floats, velocity: Floats, step_size: float, momentum: float, ridge: float) -> None:
-    """The velocity comes with the batch's gradient added, and leaves already damped for the next step."""
-    for k in range(len(weights)):
-        step = velocity[k] + np.float32(ridge) * weights[k]
-        weights[k] -= np.float32(step_size) * step
-        velocity[k] = np.float32(momentum) * step
-
-
-@_compiled
-def _epoch(
-    blas: Any,
-    weights: Floats,
-    velocity: Floats,
-    hidden: int,
-    x: Floats,
-    y: Integers,
-    order: Integers,
-    size: int,
-    step_size: float,
-    momentum: float,
-    ridge: float,
+@_entry
+def _dense_pass(
+    blas: Any, layers: Any, sums: Any, x: Floats, y: Integers, order: Integers, size: int, *state: Any
 ) -> None:
-    """Units and scores have a column for each row of the batch, which is the quicker way round for BLAS."""
-    w1, b1, w2, b2 = _layers(weights, x.shape[1], hidden)
-    to_w1, to_b1, to_w2, to_b2 = _layers(velocity if momentum else weights, x.shape[1], hidden)
-    alpha, beta = (1.0, 1.0) if momentum else (-step_size, 1 - step_size * ridge)
+    """Without momentum, `sums` are the layers themselves, and the velocity is empty."""
+    (weights, velocity, rates), w1 = state, layers[0][0]
+    alpha, beta = (1.0, 1.0) if len(velocity) else (-rates[0], 1 - rates[0] * rates[2])
     for first in range(0, len(order), size):
         rows = order[first : first + size]
-        batch, scores = np.empty((len(rows), x.shape[1]), np.float32), np.empty((len(b2), len(rows)), np.float32)
-        units, slopes = np.empty((hidden, len(rows)), np.float32), np.empty((hidden, len(rows)), np.float32)
-        _gather(x, rows, batch)
+        batch, units = _matrix(len(rows), x.shape[1]), _matrix(len(w1), len(rows))
+        for i in range(len(rows)):
+            row = x[rows[i]]
+            for j in range(len(row)):
+                batch[i, j] = row[j]
         _product(blas, 1.0, w1, _AS_IS, batch, _TURNED, 0.0, units)
-        _activate(units, b1)
-        _product(blas, 1.0, w2, _AS_IS, units, _AS_IS, 0.0, scores)
-        _cross_entropy_slopes(scores, b2, y, rows)
-        _product(blas, 1.0, w2, _TURNED, scores, _AS_IS, 0.0, slopes)
-        _mask(slopes, units)
-        _product(blas, alpha, scores, _AS_IS, units, _TURNED, beta, to_w2)
-        _product(blas, alpha, slopes, _AS_IS, batch, _AS_IS, beta, to_w1)
-        _add_sums(alpha, scores, beta, to_b2)
-        _add_sums(alpha, slopes, beta, to_b1)
-        if momentum:
-            _move(weights, velocity, step_size, momentum, ridge)
+        slopes = _head(blas, layers[0], sums[0], units, y, rows, alpha, beta)
+        _product(blas, alpha, slopes, _AS_IS, batch, _AS_IS, beta, sums[0][0])
+        _move(weights, velocity, rates)
+
+
+@_inner
+def _patches(images: Floats, shape: Any, top: int, patches: Floats, back: Any) -> None:
+    """Copies what each weight of a filter meets along one line of outputs; or, going `back`, adds it to the images."""
+    _, height, width, count = shape
+    flat = images.reshape(images.size)
+    for k in range(len(patches)):
+        channel, down, right = k // _SIDE**2, k // _SIDE % _SIDE, k % _SIDE
+        pixels, patch = flat[((channel * height + top + down) * width + right) * count :], patches[k]
+        if back:
+            for i in range(len(patch)):
+                pixels[i] += patch[i]
+        else:
+            for i in range(len(patch)):
+                patch[i] = pixels[i]
+
+
+@_inner
+def _convolve(blas: Any, filters: Floats, bias: Floats, images: Floats, shape: Any) -> tuple[Floats, Floats, Any]:
+    """Convolution, 2×2 pooling and ReLU. Also gives the corner that won each pool, and the shape."""
+    height, width, count = (shape[1] - _SIDE + 1) // 2, (shape[2] - _SIDE + 1) // 2, shape[3]
+    pooled, corners = _matrix(len(bias) * height * width, count), _matrix(len(bias) * height * width, count)
+    patches, line = _matrix(filters.shape[1], 2 * width * count), _matrix(len(bias), 2 * width * count)
+    _fill(pooled, _ZERO)
+    _fill(corners, np.float32(-1))
+    for top in range(2 * height):
+        _patches(images, shape, top, patches, np.uint8(0))
+        _product(blas, 1.0, filters, _AS_IS, patches, _AS_IS, 0.0, line)
+        for c in range(len(bias)):
+            for left in range(2 * width):
+                at, corner = (c * height + top // 2) * width + left // 2, np.float32(top % 2 * 2 + left % 2)
+                values, shift = line[c, left * count :], bias[c]
+                for i in range(count):
+                    value, best, winner = values[i] + shift, pooled[at, i], corners[at, i]
+                    corners[at, i] = corner if value > best else winner
+                    pooled[at, i] = value if value > best else best
+    return pooled, corners, (len(bias), height, width, count)
+
+
+@_inner
+def _fill(matrix: Floats, value: Any) -> None:
+    flat = matrix.reshape(matrix.size)
+    for k in range(len(flat)):
+        flat[k] = value
+
+
+@_inner
+def _convolve_back(
+    blas: Any, filters: Floats, sums: Any, images: Floats, shape: Any, corners: Floats, slopes: Floats, before: Floats
+) -> None:
+    """Adds the filters' and biases' gradients to `sums`, and the slopes at the images to `before`, if not empty."""
+    height, width, count = (shape[1] - _SIDE + 1) // 2, (shape[2] - _SIDE + 1) // 2, shape[3]
+    patches, line = _matrix(filters.shape[1], 2 * width * count), _matrix(len(filters), 2 * width * count)
+    for top in range(2 * height):
+        for c in range(len(filters)):
+            for left in range(2 * width):
+                at, corner = (c * height + top // 2) * width + left // 2, np.float32(top % 2 * 2 + left % 2)
+                values = line[c, left * count :]
+                for i in range(count):
+                    slope = slopes[at, i]
+                    values[i] = slope if corners[at, i] == corner else _ZERO
+        _patches(images, shape, top, patches, np.uint8(0))
+        _product(blas, 1.0, line, _AS_IS, patches, _TURNED, 1.0, sums[0])
+        _add_sums(1.0, line, 1.0, sums[1])
+        if len(before):
+            _product(blas, 1.0, filters, _TURNED, line, _AS_IS, 0.0, patches)
+            _patches(before, shape, top, patches, np.uint8(1))
+
+
+@_entry
+def _cnn_pass(
+    blas: Any, layers: Any, sums: Any, x: Floats, y: Integers, order: Integers, size: int, *state: Any
+) -> None:
+    (weights, velocity, rates), (f1, b1, f2, b2), w = state, layers[0], layers[1][0]
+    flat = x.reshape(len(x), x.size // len(x))
+    for first in range(0, len(order), size):
+        rows = order[first : first + size]
+        count = len(rows)
+        images, shape = _matrix(flat.shape[1], count), (x.shape[1], x.shape[2], x.shape[3], count)
+        for j in range(len(images)):
+            for i in range(count):
+                images[j, i] = flat[rows[i], j]
+        maps, first_corners, map_shape = _convolve(blas, f1, b1, images, shape)
+        inputs, second_corners, _ = _convolve(blas, f2, b2, maps, map_shape)
+        units, at_inputs, at_maps = _matrix(len(w), count), _matrix(len(inputs), count), _matrix(len(maps), count)
+        _product(blas, 1.0, w, _AS_IS, inputs, _AS_IS, 0.0, units)
+        slopes = _head(blas, layers[1], sums[1], units, y, rows, 1.0, 1.0)
+        _product(blas, 1.0, slopes, _AS_IS, inputs, _TURNED, 1.0, sums[1][0])
+        _product(blas, 1.0, w, _TURNED, slopes, _AS_IS, 0.0, at_inputs)
+        _fill(at_maps, _ZERO)
+        _convolve_back(blas, f2, sums[0][2:], maps, map_shape, second_corners, at_inputs, at_maps)
+        _convolve_back(blas, f1, sums[0][:2], images, shape, first_corners, at_maps, at_maps[:0])
+        _move(weights, velocity, rates)

@@ -1,6 +1,7 @@
 """The built-in networks: `mlp` for regression, and `dense` and `cnn` for classes."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -40,7 +41,13 @@ class Mlp(AutogradModel):
 
 
 class _Classifier(AutogradModel):
+    """A stack of layers under cross-entropy, trained by `kernel.py` where that knows them."""
+
     classifies = multiclass = True
+
+    def __init__(self, build: Callable[[], nn.Module], options: ModelOptions, row: tuple[int, ...] | None) -> None:
+        super().__init__(build, options)
+        self._compiled_row = row if options.minibatches else None  # the shape in which the kernel takes a row
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return nn.functional.cross_entropy(outputs, targets, reduction="none")
@@ -51,40 +58,48 @@ class _Classifier(AutogradModel):
     def _scores_on_threads(self) -> bool:
         return self.flops_per_row() > 100_000
 
-
-class Dense(_Classifier):
-    """One ReLU layer under cross-entropy."""
-
-    def __init__(self, options: ModelOptions) -> None:
-        self._sizes = features, hidden, classes = options.features, options.hidden, class_count(options)
-        super().__init__(
-            lambda: nn.Sequential(nn.Linear(features, hidden), nn.ReLU(), nn.Linear(hidden, classes)), options
-        )
-
-    def flops_per_row(self) -> float:
-        """What torch's counter gives, without the second that it takes to load. The rows need no gradient."""
-        features, hidden, classes = self._sizes
-        return 4.0 * features * hidden + 6.0 * hidden * classes
+    @cached_property
+    def _counted_flops(self) -> float:
+        """What torch's counter gives, without the seconds that it takes to load."""
+        values, forward = torch.zeros(1, self._options.features, dtype=self.dtype), []
+        for layer in self._module.children():
+            values = layer(values)
+            if isinstance(layer, nn.Linear | nn.Conv2d):
+                forward.append(2.0 * values.numel() * layer.weight[0].numel())
+        return 3 * sum(forward) - forward[0]  # the rows themselves need no gradient
 
     def train_locally(self, losses: Sequence[AutogradLoss], weights: Array, sgd: Sgd, seeds: Sequence[int]) -> Array:
-        if self.dtype != torch.float32:
+        if (row := self._compiled_row) is None:
             return super().train_locally(losses, weights, sgd, seeds)
-        from funemu.models.learning.kernel import train_dense
+        from funemu.models.learning import kernel
 
         sent = torch.tensor(weights, dtype=self.dtype).numpy()
+        shapes = [value.shape for value in self._module.parameters()]
 
         def train(loss: AutogradLoss, seed: int, update: Array) -> None:
-            local = sent.copy()
-            train_dense(local, self._sizes[1], loss.features.numpy(), loss.targets.numpy(), sgd, self.ridge, seed)
+            local, x = sent.copy(), loss.features.numpy().reshape(loss.samples, *row)
+            kernel.train(local, shapes, x, loss.targets.numpy(), sgd, self.ridge, seed)
             with np.errstate(all="ignore"):  # steps that overflow are reported as divergence
                 update[:] = np.subtract(local, sent, out=local)
 
-        unlocked = self.flops_per_row() * max((loss.samples for loss in losses), default=0)
-        return over_devices(train, losses, seeds, len(weights), unlocked)
+        flops = self.flops_per_row() * max((loss.samples for loss in losses), default=0)
+        return over_devices(train, losses, seeds, len(weights), flops)
+
+
+def _head(inputs: int, hidden: int, classes: int) -> list[nn.Module]:
+    return [nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, classes)]
+
+
+class Dense(_Classifier):
+    """One ReLU layer."""
+
+    def __init__(self, options: ModelOptions) -> None:
+        sizes = options.features, options.hidden, class_count(options)
+        super().__init__(lambda: nn.Sequential(*_head(*sizes)), options, (options.features,))
 
 
 class Cnn(_Classifier):
-    """LeNet's two convolutions, each with pooling and ReLU, and then one ReLU layer, under cross-entropy."""
+    """LeNet's two convolutions, each with pooling and ReLU, and then one ReLU layer."""
 
     def __init__(self, options: ModelOptions) -> None:
         shape, classes = options.image_shape, class_count(options)
@@ -93,16 +108,19 @@ class Cnn(_Classifier):
                 'learning.model: "cnn" needs images of at least 4×4 pixels, such as data.source = "digits" or '
                 '"fashion-mnist". For a table, use "dense".'
             )
-        super().__init__(lambda: _lenet(shape, options.hidden, classes), options)
+        large = min(shape[1:]) >= _LENET_SIDE
+        side, padding = (5, 0) if large else (3, 1)
+        super().__init__(
+            lambda: _lenet(shape, side, padding, options.hidden, classes), options, shape if large else None
+        )
 
 
-def _lenet(shape: tuple[int, int, int], hidden: int, classes: int) -> nn.Module:
-    kernel, padding = (5, 0) if min(shape[1:]) >= _LENET_SIDE else (3, 1)
-    trim = kernel - 1 - 2 * padding
-    height, width = (((side - trim) // 2 - trim) // 2 for side in shape[1:])
+def _lenet(shape: tuple[int, int, int], side: int, padding: int, hidden: int, classes: int) -> nn.Module:
+    trim = side - 1 - 2 * padding
+    height, width = (((pixels - trim) // 2 - trim) // 2 for pixels in shape[1:])
     layers: list[nn.Module] = [nn.Unflatten(1, shape)]
     for inputs, outputs in ((shape[0], 6), (6, 16)):
         # Pooling before the ReLU is the same function, on a quarter of the numbers.
-        layers += [nn.Conv2d(inputs, outputs, kernel, padding=padding), nn.MaxPool2d(2), nn.ReLU()]
-    layers += [nn.Flatten(), nn.Linear(16 * height * width, hidden), nn.ReLU(), nn.Linear(hidden, classes)]
+        layers += [nn.Conv2d(inputs, outputs, side, padding=padding), nn.MaxPool2d(2), nn.ReLU()]
+    layers += [nn.Flatten(), *_head(16 * height * width, hidden, classes)]
     return nn.Sequential(*layers).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
