@@ -58,12 +58,13 @@ def plans_by_guard(task: Task, planned: Planned | None = None) -> Callable[[floa
     # FedAvg's rounds are known, so one round of training is enough to plan from.
     brief = replace(task, scenario=change(scenario, {"learning.max_rounds": 1}))
     planned = planned or plan_and_train(brief if scenario.learning.algorithm == "fedavg" else task, timed=False)
-    history, unguarded, rounds = planned.history, plan_method(planned, "retrain"), {}
+    history, rounds = planned.history, {}
+    unguarded = None if scenario.follows_paper else plan_method(planned, "retrain")
 
     @cache
     def plan_at(guard: float) -> Plan | None:
         guarded = _guarded(task, guard)
-        if not scenario.follows_paper:
+        if unguarded:
             schedule = unguarded.schedule_for(guarded.cell.planned, scenario.accounting)
             return schedule and replace(unguarded, schedule=schedule)
         try:

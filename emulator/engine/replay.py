@@ -7,7 +7,9 @@ import numpy as np
 from funemu.emulator.engine.schedule import Schedule
 from funemu.emulator.engine.uplink import radio_of
 from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.radio import ChannelKeys
 from funemu.models.radio.channel import ERRORS, is_outage, slowdown
+from funemu.models.radio.links import Link
 from funemu.models.radio.network import Array, Network
 
 
@@ -18,51 +20,87 @@ class Replayed(NamedTuple):
     energy_j: float  # of all devices
 
 
+class _Planned(NamedTuple):
+    """A phase, with a row for each device."""
+
+    compute_s: Array
+    upload_s: Array
+    snr: Array
+    upload_j: Array
+    energy_j: float
+
+
 class Replay:
     """Holds one draw's errors, the very ones that the devices would meet. It knows no fading and no faults."""
 
     def __init__(self, scenario: Scenario, ids: tuple[str, ...]) -> None:
-        self._scenario, self._ids = scenario, ids
+        self._radio, self._ids = radio_of(scenario), ids
         self._errors: dict[str, np.ndarray] = {}
+        self._sized: dict[tuple[str, float], Array] = {}
+        self._tries: dict[tuple[object, ...], Array | None] = {}
+        self._last: tuple[Schedule, list[_Planned]] | None = None
 
     def time(self, scenario: Scenario, schedule: Schedule, rounds: int) -> Replayed | None:
         """None if an upload passes the cap on retries."""
-        network, keys, count = schedule.network, scenario.channel, len(schedule.phases)
-        guarded, uploads = (1 - network.csi_error)[:, None], rounds * count
-        if not uploads:
+        if not rounds:
             return Replayed(0.0, 0, 0, 0.0)
-        if keys.link == "adaptive":
-            draws, attempts = self._amplitudes(scenario, network, uploads), len(network.ids) * uploads
-        elif (tries := self._attempts(scenario, network, uploads)) is not None:
-            draws, attempts = tries, int(tries.sum())
-        else:
+        network, keys, link = schedule.network, scenario.channel, radio_of(scenario).link
+        phases, guarded = self._phases(schedule), (1 - network.csi_error)[:, None]
+        played = 1 if keys.error_lasts == "run" or keys.error in ("none", "worst") else rounds  # the rest are alike
+        if (draws := self._draws(keys, network, played, len(phases))) is None:
             return None
-        time_s = uploads * (scenario.emulation.downlink_time + scenario.emulation.station_time)
-        energy_j = rounds * float(schedule.round_energy_j.sum())
-        for index, phase in enumerate(schedule.phases.values()):
-            allocation, factors = phase.allocation, draws[:, index::count]
-            if keys.link == "adaptive":
-                factors = slowdown(allocation.snr(network)[:, None], factors, guarded)
-            if factors.max() > (keys.max_retries + 1) * (1 + 1e-9):
+        time_s = played * len(phases) * (scenario.emulation.downlink_time + scenario.emulation.station_time)
+        energy_j, outages = 0.0, 0
+        for index, phase in enumerate(phases):
+            on_air, waits_s, failed = _uploads(link, draws[:, index :: len(phases)], phase.snr, guarded)
+            if on_air.max() > link.most * (1 + 1e-9):
                 return None
-            upload_s = allocation.upload_s(network)
-            ends = allocation.compute_s(network, phase.passes)[:, None] + factors * upload_s[:, None]
-            time_s += float(ends.max(axis=0).sum())
-            energy_j += float((allocation.power_w * upload_s) @ (factors.sum(axis=1) - rounds))
-        return Replayed(time_s, attempts, attempts - len(network.ids) * uploads, energy_j)
+            time_s += float((phase.compute_s + waits_s + on_air * phase.upload_s).max(axis=0).sum())
+            energy_j += played * phase.energy_j + float(phase.upload_j @ (on_air.sum(axis=1) - played))
+            outages += failed
+        attempts, scale = draws.size + outages * (link.name == "fixed-rate"), rounds // played
+        return Replayed(scale * time_s, scale * attempts, scale * outages, scale * energy_j)
 
-    def _amplitudes(self, scenario: Scenario, network: Network, count: int) -> Array:
-        name, size = scenario.channel.error, scenario.channel.error_size
+    def _phases(self, schedule: Schedule) -> list[_Planned]:
+        if self._last is None or self._last[0] is not schedule:
+            found = []
+            for phase in schedule.phases.values():
+                network, own = schedule.network, phase.allocation
+                columns = own.compute_s(network, phase.passes), own.upload_s(network), own.snr(network)
+                joules = own.power_w * columns[1], float(phase.energy_j.sum())
+                found.append(_Planned(*(column[:, None] for column in columns), *joules))  # type: ignore[arg-type]
+            self._last = schedule, found
+        return self._last[1]
+
+    def _draws(self, keys: ChannelKeys, network: Network, rounds: int, phases: int) -> Array | None:
+        """For each device and upload, the attempts on a fixed-rate link, and the true amplitude on another."""
+        if keys.error_lasts == "attempt" and keys.error not in ("none", "worst"):
+            if keys.link != "fixed-rate":
+                return self._amplitudes(keys, network, rounds * phases)
+            case = (keys.error, keys.error_size, keys.max_retries, network.csi_error.tobytes(), rounds * phases)
+            if case not in self._tries:
+                self._tries[case] = self._attempts(keys, network, rounds * phases)
+            return self._tries[case]
+        amplitudes = np.repeat(self._amplitudes(keys, network, rounds), phases, axis=1)
+        if keys.link != "fixed-rate":
+            return amplitudes
+        return None if np.any(is_outage(amplitudes, 1 - network.csi_error[:, None])) else np.ones_like(amplitudes)
+
+    def _amplitudes(self, keys: ChannelKeys, network: Network, count: int) -> Array:
+        name, size = keys.error, keys.error_size
         if name not in self._errors or self._errors[name].shape[1] < count:
-            streams = (radio_of(self._scenario).errors(user) for user in self._ids)
-            self._errors[name] = np.array([ERRORS[name](rng, 2 * count) for rng in streams])
-        return np.abs(1 + (network.csi_error[:, None] if size is None else size) * self._errors[name][:, :count])
+            self._errors[name] = np.array([ERRORS[name](self._radio.errors(user), 3 * count) for user in self._ids])
+        if size is None:
+            return np.abs(1 + network.csi_error[:, None] * self._errors[name][:, :count])
+        if (name, size) not in self._sized or self._sized[name, size].shape[1] < count:
+            self._sized[name, size] = np.abs(1 + size * self._errors[name])
+        return self._sized[name, size][:, :count]
 
-    def _attempts(self, scenario: Scenario, network: Network, uploads: int) -> Array | None:
+    def _attempts(self, keys: ChannelKeys, network: Network, uploads: int) -> Array | None:
         """For each device and upload, the attempts up to the first that gets through."""
-        count, most = uploads, scenario.channel.max_retries + 1
+        count, most = uploads, keys.max_retries + 1
         while True:
-            through = ~np.asarray(is_outage(self._amplitudes(scenario, network, count), 1 - network.csi_error[:, None]))
+            through = ~np.asarray(is_outage(self._amplitudes(keys, network, count), 1 - network.csi_error[:, None]))
             successes = through.sum(axis=1)
             if successes.min() >= uploads:
                 break
@@ -70,4 +108,16 @@ class Replay:
                 return None
             count = int(1.2 * count * uploads / max(successes.min(), uploads / 4)) + 1
         places = np.nonzero(through)[1][(np.cumsum(successes) - successes)[:, None] + np.arange(uploads)]
-        return np.diff(places, axis=1, prepend=-1)
+        return np.diff(places, axis=1, prepend=-1).astype(float)
+
+
+def _uploads(link: Link, draws: Array, snr: Array, guarded: Array) -> tuple[Array, Array | float, int]:
+    """Each upload's time on the air over its planned one, its waits for feedback, and the outages in all."""
+    if link.name == "fixed-rate":
+        return draws, 0.0, int(draws.sum()) - draws.size
+    if link.name == "adaptive":
+        return slowdown(snr, draws, guarded), 0.0, 0
+    if np.all(draws >= guarded):
+        return np.ones_like(draws), 0.0, 0
+    count = link.increments(slowdown(snr, draws, guarded))
+    return 1 + link.increment * count, link.feedback_s * count, int(np.count_nonzero(count))

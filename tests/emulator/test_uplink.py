@@ -15,7 +15,7 @@ from funemu.emulator.planning.accounting import accounted, paper_schedule
 from funemu.emulator.scenario.loading import read_scenario
 from funemu.models.allocation import fast
 
-LINKS, ACCOUNTINGS = ["fixed-rate", "adaptive"], ["paper", "protocol"]
+LINKS, ACCOUNTINGS = ["fixed-rate", "adaptive", "harq"], ["paper", "protocol"]
 
 
 def allocated(cell, accounting="paper"):
@@ -93,10 +93,18 @@ def test_a_devices_errors_do_not_depend_on_who_else_is_there():
 
 @pytest.mark.parametrize("accounting", ACCOUNTINGS)
 @pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize("error", ["none", "worst", "uniform", "gaussian"])
-def test_replay_equals_the_clock(error, link, accounting):
+@pytest.mark.parametrize(
+    ("error", "lasts"),
+    [
+        *((name, "attempt") for name in ("none", "worst", "uniform", "gaussian")),
+        ("uniform", "round"),
+        ("uniform", "run"),
+    ],
+)
+def test_replay_equals_the_clock(error, lasts, link, accounting):
     planned = allocated(network([-100, -115, -90], csi_error=[0.1, 0.2, 0.3]), accounting)
     overheads = {"emulation.downlink_time": "1 ms", "emulation.station_time": "2 ms", "seed": 5}
+    overheads |= {"channel.error_lasts": lasts, "channel.feedback_delay": "0.3 ms"}
     replay, capped = Replay(read_scenario(settings=overheads), planned.network.ids), []
     for rounds, size, cap in [(3, None, 64), (40, 0.6, 64), (0, 0.6, 0), *((10, 0.6, cap) for cap in (0, 1, 2, 4))]:
         scenario = read_scenario(settings=overheads | channel(error, size, link, max_retries=cap))
