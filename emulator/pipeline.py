@@ -6,8 +6,11 @@ from functools import partial
 from typing import Any
 
 from funemu.emulator.advice import advising, lbfgs_command
-from funemu.emulator.audit.auditor import Auditor, Measures
+from funemu.emulator.audit.auditor import Measures
+from funemu.emulator.audit.labels import Labels, label, standings
+from funemu.emulator.audit.ranking import ranked, recommend
 from funemu.emulator.audit.stored_distance import StoredDistance, stored_distance
+from funemu.emulator.audit.verdicts import audit
 from funemu.emulator.ladder import Ladder, build_ladder, ladder_method
 from funemu.emulator.planning.payload import payload_of
 from funemu.emulator.planning.plans import Plan, paper_plan
@@ -60,7 +63,14 @@ class Result:
     ladder
         The steps from the promised time to the emulated one.
     audit, controls
-        The measures of forgetting by method, and for the "untouched" and the "retrained" model.
+        The measures of forgetting by method, and for the "untouched" and the "retrained" model. They are empty with
+        `audit.enabled = false`.
+    labels
+        By method, what holds of this run of it: `exact`, `bound_held` and the time on the real protocol.
+    ranking, recommended
+        The methods, best first, and the quickest that forgot the leaver and kept the model good, or None.
+    untouched_good
+        Whether the trained model is already good enough for those who stay. None under FedAvg, which has no ε₀.
     notes
         What was assumed, and what to beware of.
     """
@@ -81,6 +91,10 @@ class Result:
     ladder: Ladder
     audit: dict[str, Measures]
     controls: dict[str, Measures]
+    labels: dict[str, Labels]
+    ranking: tuple[str, ...]
+    recommended: str | None
+    untouched_good: bool | None
     notes: tuple[str, ...]
 
 
@@ -184,8 +198,9 @@ def run(
         scheme = _own_scheme(allocation, task.cell.planned.ids) if allocation else None
         planned = plan_and_train(task, scheme, report=partial(progress, "training"), warn=warn)
         plans, methods = _unlearn_by_each(planned, progress)
-        progress("auditing", None)
-        auditor = Auditor(task, planned.training, planned.trained.retrained(planned.steps))
+        found = audit(planned, methods, plans, partial(progress, "auditing"))
+        labels = {name: label(planned, name, plans[name], methods[name], found.exactness[name]) for name in methods}
+        field = standings(methods, found.methods, labels)
         return Result(
             scenario=change(task.scenario, {"network.users": len(task.cell.network.ids)}),
             data=task.data,
@@ -201,9 +216,13 @@ def run(
             preparations={name: planned.trained.preparation(name) for name in methods},
             stored_bytes={name: METHODS[name].stored_bytes(planned.history) for name in methods},
             ladder=_ladder(task, planned.promise, plans, methods),
-            audit={name: auditor.audit(outcome.weights) for name, outcome in methods.items()},
-            controls={"untouched": auditor.untouched, "retrained": auditor.retrained},
-            notes=(*task.cell.notes, *task.notes, *_divergence_notes(scenario, planned, methods), *auditor.notes),
+            audit=found.methods,
+            controls=found.controls,
+            labels=labels,
+            ranking=tuple(one.name for one in ranked(field)),
+            recommended=recommend(field),
+            untouched_good=_untouched_good(task, planned.training),
+            notes=(*task.cell.notes, *task.notes, *_divergence_notes(scenario, planned, methods), *found.notes),
         )
 
 
@@ -219,8 +238,9 @@ def _own_scheme(allocation: Allocation, ids: tuple[str, ...]) -> Scheme:
 
 def _unlearn_by_each(planned: Planned, progress: Progress) -> tuple[dict[str, Plan], dict[str, Outcome]]:
     """Retraining goes first, as it is also the control against which the others are measured."""
-    names, plans, outcomes = planned.trained.task.scenario.unlearning.methods, {}, {}
-    if "retrain" not in names:
+    scenario, plans, outcomes = planned.trained.task.scenario, {}, {}
+    names = scenario.unlearning.methods
+    if "retrain" not in names and (scenario.audit.enabled or planned.training.gap is None):
         planned.trained.retrained(planned.steps, partial(progress, "retraining, as a control"))
     for name in sorted(names, key=lambda name: name != "retrain"):
         progress(f"planning {name}", None)
@@ -229,6 +249,10 @@ def _unlearn_by_each(planned: Planned, progress: Progress) -> tuple[dict[str, Pl
         if name == "retrain":
             planned.trained.offer_retrained(planned.steps, outcomes[name])
     return {name: plans[name] for name in names}, {name: outcomes[name] for name in names}
+
+
+def _untouched_good(task: Task, training: Outcome) -> bool | None:
+    return None if training.gap is None else task.optimum(task.cell.stayers).gap(training.weights) <= task.accuracy
 
 
 def _ladder(task: Task, promise: Plan | None, plans: dict[str, Plan], outcomes: dict[str, Outcome]) -> Ladder:

@@ -27,6 +27,9 @@ def run_summary(result: Result) -> Json:
         "training": _progress(result.training),
         "reach": {**asdict(reach), "enough": reach.enough, "why": reach.sentence} if reach else None,
         "methods": {name: _method(result, name) for name in result.methods},
+        "recommended": result.recommended,
+        "ranking": list(result.ranking),
+        "untouched_good": result.untouched_good,
         "ladder": asdict(result.ladder),
         "audit": {
             "controls": {name: _measures(measures) for name, measures in result.controls.items()},
@@ -68,8 +71,8 @@ def _method(result: Result, name: str) -> Json:
         "alpha": alpha,
         "beta": beta,
         "certified_distance": outcome.certified_distance,
-        "exact": METHODS[name].exact,
-        "dependence": METHODS[name].dependence,
+        **asdict(result.labels[name]),
+        "declared_exact": METHODS[name].exact,
         "stored_bytes": result.stored_bytes[name],
         "plan": _own_plan(result.plans[name]),
         "before_request": _before_request(result.preparations[name]),
@@ -92,4 +95,4 @@ def _before_request(preparation: Preparation | None) -> Json | None:
 
 
 def _measures(measures: Measures) -> Json:
-    return asdict(measures) | {"verdict": measures.verdict}
+    return asdict(measures) | {"influence_by_world": list(measures.influence_by_world), "verdict": measures.verdict}

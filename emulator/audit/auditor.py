@@ -1,15 +1,18 @@
-"""The forgetting audit: every measure of a model, beside the untouched trained model and the retrained one."""
+"""What a model's own weights show of the leaver, beside the untouched trained model and the retrained one."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from funemu.data.dataset import Rows
+from funemu.data.dataset import Rows, join_rows
 from funemu.emulator.setup.task import Task
 from funemu.emulator.stages import Outcome
 from funemu.models import forgetting
 from funemu.models.forgetting import INCONCLUSIVE, Auc
+from funemu.models.learning.model import Score
 from funemu.models.radio.network import Array
 
 _FEWEST_ROWS = 10  # on each side of the attack
@@ -18,78 +21,167 @@ _PROBE_ROWS = 2000
 
 @dataclass(frozen=True, kw_only=True)
 class Measures:
-    distance_share: float | None  # to the exact retrained optimum, over the untouched model's
-    leaver_rmse: float
-    stayer_rmse: float
+    """Is the leaver gone from one model? A measure is None where it was not taken, or has no meaning.
+
+    Attributes
+    ----------
+    verdict
+        "forgotten", "not forgotten" or "inconclusive". `verdicts` has one for each measure.
+    residual_influence, influence_by_world
+        The share that is left of the difference that other rows would make: the mean, and in each other world.
+    influence_through_plan
+        Whether all of it comes from the constants, steps and allocation, and none from what the method itself reads.
+    backdoor_success, trigger_effect
+        The share of triggered test rows that get the leaver's label, and the RMS change that the trigger causes.
+    evidence_left
+        The share of the way from the retrained model to the untouched one, by the first of backdoor, trigger and
+        accuracy on the forgotten rows on which those two differ.
+    attack
+        The AUC of a membership attack, with its 95% interval.
+    leaver_accuracy, leaver_rmse, stayer_rmse, test_accuracy, test_rmse
+        On the forgotten rows, the kept rows and the test rows.
+    distance_share
+        The distance to the retrained optimum, over the untouched model's.
+    """
+
+    distance_share: float | None
+    leaver_rmse: float | None
+    stayer_rmse: float | None
     test_rmse: float | None
     attack: Auc | None
-    trigger_effect: float | None  # the RMS change in the prediction when the trigger is switched on
-    verdicts: dict[str, str] = field(default_factory=dict)  # by measure
+    trigger_effect: float | None
+    leaver_accuracy: float | None = None
+    test_accuracy: float | None = None
+    backdoor_success: float | None = None
+    evidence_left: float | None = None
+    residual_influence: float | None = None
+    influence_by_world: tuple[float, ...] = ()
+    influence_through_plan: bool = False
+    verdicts: dict[str, str] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
-        return forgetting.overall(self.verdicts.values())
+        return forgetting.decide(self.verdicts)
 
 
 class Auditor:
     def __init__(self, task: Task, training: Outcome, retrained: Outcome) -> None:
-        self._task, shards, leavers = task, task.federation.shards, task.cell.leavers
+        self._task, federation = task, task.federation
         self._optimum = retrained.weights if retrained.gap is None else task.optimum(task.cell.stayers).weights
         self._distance = float(np.linalg.norm(training.weights - self._optimum))
-        twins = {user: rows for user, rows in task.federation.twins.items() if len(rows)}
-        # Each leaver weighs the same on both sides, or the attack would tell leavers apart and not members.
-        sizes = {user: min(len(rows), len(shards[user])) for user, rows in twins.items()}
-        self._sides = None
-        if sum(sizes.values()) >= _FEWEST_ROWS:
-            self._sides = [_joined((side[user], size) for user, size in sizes.items()) for side in (shards, twins)]
-        self._probe = _joined((shards[user], _PROBE_ROWS // len(leavers) + 1) for user in leavers).features
-        self.notes = []
-        if self._sides is None:
-            self.notes.append("No membership attack was run: there are no unused rows drawn like the leavers'.")
+        self._sides, self._probe = _attack_sides(task), None
+        if task.scenario.audit.trigger and federation.trigger != "patch" and len(federation.classes) <= 2:
+            most = _PROBE_ROWS // len(federation.forgotten) + 1
+            self._probe = join_rows(_first(rows, most) for rows in federation.forgotten.values()).features
+        self._on_forgotten = _scorer(task, federation.forgotten.values())
+        self._on_kept = _scorer(task, federation.kept.values() if len(federation.classes) <= 2 else ())
         self._sound = training.reached and retrained.reached
-        if not self._sound:
-            self.notes.append("The audit is inconclusive: training or retraining did not reach ε₀.")
         self._controls = self._measure(training.weights), self._measure(retrained.weights)
         self.untouched, self.retrained = (self._judged(control) for control in self._controls)
+
+    @property
+    def notes(self) -> list[str]:
+        notes, (untouched, retrained) = [], self._controls
+        if self._sides is None:
+            notes.append("No membership attack was run: there are no unused rows drawn like the leavers'.")
+        if not self._sound:
+            goal = "ε₀" if self._task.scenario.learning.algorithm != "fedavg" else "its end"
+            notes.append(f"The trigger and the attack say nothing: training or retraining did not reach {goal}.")
+        elif self.untouched.verdicts.get("backdoor") == INCONCLUSIVE:
+            notes.append(
+                f"The backdoor was never learnt, so it shows nothing: it works on {untouched.backdoor_success:.0%} of "
+                f"the test rows after training, and on {retrained.backdoor_success:.0%} after retraining."
+            )
+        return notes
 
     def audit(self, weights: Array) -> Measures:
         return self._judged(self._measure(weights))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _measure(self, weights: Array) -> Measures:
         task, attack, effect = self._task, None, None
         if self._sides:
             attack = forgetting.membership_auc(*(task.model.row_losses(weights, rows) for rows in self._sides))
-        if task.scenario.audit.trigger:
+        if self._probe is not None:
             unmarked = np.column_stack([self._probe[:, :-1], np.zeros(len(self._probe))])
             change = task.model.predict(weights, self._probe) - task.model.predict(weights, unmarked)
-            effect = float(np.sqrt(np.mean(change**2)))
+            effect = _root(float(np.mean(change**2)))
+        forgotten, test = self._on_forgotten(weights), task.scores(weights)
         return Measures(
             distance_share=float(np.linalg.norm(weights - self._optimum)) / self._distance if self._distance else None,
-            leaver_rmse=self._rmse(weights, task.cell.leavers),
-            stayer_rmse=self._rmse(weights, task.cell.stayers),
-            test_rmse=task.scores(weights).rmse,
+            leaver_rmse=_root(forgotten.squared_error),
+            stayer_rmse=_root(self._on_kept(weights).squared_error),
+            test_rmse=test.rmse,
             attack=attack,
             trigger_effect=effect,
+            leaver_accuracy=forgotten.accuracy,
+            test_accuracy=test.accuracy,
+            backdoor_success=backdoor_success(task, weights),
         )
-
-    def _rmse(self, weights: Array, users: Iterable[str]) -> float:
-        shards = [self._task.federation.shards[user] for user in users]
-        errors = np.concatenate([self._task.model.predict(weights, rows.features) - rows.targets for rows in shards])
-        return float(np.sqrt(np.mean(errors**2)))
 
     def _judged(self, m: Measures) -> Measures:
         (untouched, retrained), tolerance, verdicts = self._controls, self._task.scenario.audit.tolerance, {}
+        models = m, untouched, retrained
         # Without convexity there are many optima, and the distance to one of them says nothing.
         if m.distance_share is not None and self._task.model.convex:
             verdicts["distance"] = forgetting.judge_distance(m.distance_share, retrained.distance_share or 0, tolerance)
         if m.attack and untouched.attack and retrained.attack:
             verdicts["attack"] = forgetting.judge_attack(m.attack, untouched.attack, retrained.attack)
-        if m.trigger_effect is not None:
-            ends = untouched.trigger_effect or 0, retrained.trigger_effect or 0
-            verdicts["trigger"] = forgetting.judge_size(m.trigger_effect, *ends, tolerance)
-        return replace(m, verdicts=verdicts if self._sound else dict.fromkeys(verdicts, INCONCLUSIVE))
+        left = None
+        for key, (attribute, judge) in self._sizes().items():
+            size, *ends = (math.nan if getattr(one, attribute) is None else getattr(one, attribute) for one in models)
+            verdicts[key] = judge(size, *ends, tolerance=tolerance)
+            if left is None and self._sound and verdicts[key] != INCONCLUSIVE:
+                left = (size - ends[1]) / (ends[0] - ends[1])
+        verdicts = verdicts if self._sound else dict.fromkeys(verdicts, INCONCLUSIVE)
+        return replace(m, verdicts=verdicts, evidence_left=left)
+
+    def _sizes(self) -> dict[str, tuple[str, Callable[..., str]]]:
+        """The measures that grow with what is left of the leaver, and how each is judged."""
+        federation = self._task.federation
+        sizes: dict[str, tuple[str, Callable[..., str]]] = {}
+        if federation.backdoor:
+            sizes["backdoor"] = "backdoor_success", partial(forgetting.judge_rate, rows=len(federation.backdoor))
+        if self._probe is not None:
+            sizes["trigger"] = "trigger_effect", forgetting.judge_size
+        if federation.classes:
+            rows = sum(map(len, federation.forgotten.values()))
+            sizes["accuracy"] = "leaver_accuracy", partial(forgetting.judge_rate, rows=rows)
+        return sizes
 
 
-def _joined(parts: Iterable[tuple[Rows, int]]) -> Rows:
-    features, targets = zip(*((rows.features[:size], rows.targets[:size]) for rows, size in parts), strict=True)
-    return Rows(np.concatenate(features), np.concatenate(targets))
+def backdoor_success(task: Task, weights: Array) -> float | None:
+    """The share of triggered test rows that are given the leaver's label; None without a backdoor."""
+    rows = task.federation.backdoor
+    return task.model.scorer(rows)(weights).accuracy if rows else None
+
+
+def _attack_sides(task: Task) -> list[Rows] | None:
+    """Each leaver weighs the same on both sides, or the attack would tell leavers apart and not members."""
+    members, twins = task.federation.forgotten, task.federation.twins
+    sizes = {user: min(len(rows), len(members[user])) for user, rows in twins.items()}
+    if sum(sizes.values()) < _FEWEST_ROWS:
+        return None
+    return [join_rows(_first(side[user], size) for user, size in sizes.items()) for side in (members, twins)]
+
+
+def _scorer(task: Task, shards: Iterable[Rows]) -> Callable[[Array], Score]:
+    parts, model = list(shards), task.model
+    if not parts:
+        return lambda weights: Score(None)
+    if task.federation.classes:
+        return model.scorer(join_rows(parts))
+
+    def score(weights: Array) -> Score:
+        errors = np.concatenate([model.predict(weights, rows.features) - rows.targets for rows in parts])
+        return Score(float(np.mean(errors**2)))
+
+    return score
+
+
+def _root(square: float | None) -> float | None:
+    return math.sqrt(square) if square is not None and math.isfinite(square) else None
+
+
+def _first(rows: Rows, count: int) -> Rows:
+    return Rows(rows.features[:count], rows.targets[:count])

@@ -5,8 +5,16 @@ from funemu.emulator.scenario.fields import Section, key
 
 
 class AuditKeys(Section):
-    trigger: bool = key(False, "Plant a trigger: a new column that is 1 in the leavers' rows alone")
+    enabled: bool = key(True, "Whether to ask if the leaver is gone; without that, no method is recommended")
+    worlds: f.Whole | None = key(
+        None,
+        "Runs with other rows for the leaver, for residual influence: 3 for a convex model, else 1, or 0 under FedAvg",
+        ge=0,
+        le=100,
+        examples=[5],
+    )
+    trigger: bool = key(False, "Plant a backdoor in the leavers' rows: a patch on images, and otherwise a new column")
     trigger_shift: f.Real = key(4.0, "How far their targets move, in standard deviations of the others'", gt=0, le=1e6)
     tolerance: f.Real = key(
-        0.05, "Forgotten means within this share of the way from retrained to untouched", gt=0, lt=1
+        0.05, "Forgotten means that at most this share of the leaver's influence is left", gt=0, lt=1
     )

@@ -1,11 +1,16 @@
 """What a report says, apart from how a terminal or a browser shows it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 ABSENT = "–"
 _PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1.0, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n"))
+_LONG_UNITS = ((365.25 * 86_400, "years"), (86_400, "days"), (3600, "hours"))
+
+
+class Command(str):
+    """A line for the shell, which must never be broken."""
 
 
 @dataclass(frozen=True)
@@ -23,10 +28,13 @@ class Chart:
     height: float = 3.3  # inches
 
 
+Block = str | Table | Chart
+
+
 @dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | Table | Chart]
+    blocks: Sequence[Block]
     on_screen: bool = False  # whether the terminal shows it too, without its charts
 
 
@@ -39,6 +47,12 @@ class Page:
     @property
     def charts(self) -> list[Chart]:
         return [block for section in self.sections for block in section.blocks if isinstance(block, Chart)]
+
+
+def paragraphs(notes: Iterable[str]) -> list[Block]:
+    """A block for each line of these notes. An indented line is a command."""
+    lines = [line for note in notes for line in note.split("\n")]
+    return [Command(line.strip()) if line.startswith("  ") else line for line in lines]
 
 
 def number(value: float | None) -> str:
@@ -60,7 +74,10 @@ def quantity(value: float | None, unit: str) -> str:
 
 
 def seconds(value: float | None) -> str:
-    """One unit down to a hundredth of a second, so that the times of a table can be compared by eye."""
+    """One unit from a hundredth of a second to two hours, so that the times of a table can be compared by eye."""
+    for length_s, unit in _LONG_UNITS:
+        if value is not None and value >= 2 * length_s:
+            return f"{number(value / length_s)} {unit}"
     return f"{number(value)} s" if value is not None and value >= 0.01 else quantity(value, "s")
 
 
@@ -85,3 +102,7 @@ def counted(count: int, noun: str) -> str:
 def listed(names: Sequence[str], most: int = 5) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def joined(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,36 +1,76 @@
 """A plan, in words and as a table."""
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.page import Page, Section, Table, counted, number, quantity, seconds
+from funemu.experiments.report.page import Page, Section, Table, counted, number, paragraphs, percent, quantity, seconds
 
 _MOST_DEVICES = 200
+_SYMBOLS = {
+    "curvatures from γ": "strong_convexity",
+    "up to L": "smoothness",
+    "step δ": "step_size",
+    "gradient weight ξ": "xi",
+    "target gap ε₀": "accuracy",
+}
+_VERBS = {"forecast": "Predicted", "limit": "At most", "rehearsal": "Rehearsed, not predicted:"}
 
 
 def plan_page(plan: Json) -> Page:
-    c = plan["constants"]
-    symbols = {"L": "smoothness", "γ": "strong_convexity", "δ": "step_size", "ξ": "xi", "ε₀": "accuracy"}
+    constants = [f"It takes {symbols(plan['constants'])}."] if plan["constants"] else []
     return Page(
         f"Plan for {counted(len(plan['devices']), 'device')}",
-        ", ".join(f"{symbol} = {number(c[key])}" for symbol, key in symbols.items()),
+        _opening(plan),
         [
-            Section("Promised", [promise(plan), *optimality(plan), *plan["notes"]], on_screen=True),
-            Section("Allocation", allocation(plan), on_screen=True),
+            Section(
+                "Promised" if plan["basis"] == "bound" else "Predicted",
+                paragraphs([promise(plan), *optimality(plan), *constants, *plan["notes"]]),
+                on_screen=True,
+            ),
+            *([Section("Allocation", allocation(plan), on_screen=True)] if allocation(plan) else []),
         ],
     )
 
 
-def promise(plan: Json) -> str:
-    if plan["model"] == "paper":
+def symbols(constants: Json) -> str:
+    return ", ".join(f"{name} = {number(constants[key])}" for name, key in _SYMBOLS.items())
+
+
+def promise(plan: Json, confidence: float | None = None) -> str:
+    rounds, sure = number(plan["rounds"]), ""
+    if plan["promised_s"] is not None:
+        sure = f" Promised at a confidence of {percent(confidence) if confidence else 'plan.confidence'}: "
+        sure += f"{seconds(plan['promised_s'])}."
+    if plan["basis"] == "bound":
         return (
-            f"T* = {seconds(plan['delay_s'])}: J = {number(plan['rounds'])} rounds of {quantity(plan['round_s'], 's')} "
-            f"at η* = {number(plan['eta'])} ({plan['scheme']})."
+            f"T* = {seconds(plan['delay_s'])}: J = {rounds} rounds of {quantity(plan['round_s'], 's')} "
+            f"at a local accuracy of η* = {number(plan['eta'])} ({plan['scheme']}).{sure}"
         )
+    each = ""
+    if plan["constants"]:
+        each = f" of {quantity(plan['round_s'], 's')} with {counted(plan['local_steps'], 'local step')}"
+        each += f", η = {number(plan['eta'])}"
+    low, high = plan["delay_range_s"] or (0, 0)
+    spread = f" It may take {seconds(low)} to {seconds(high)}." if low < high and plan["basis"] == "forecast" else ""
     worst = f" The tighter bound guarantees {seconds(plan['worst_case_s'])}." if plan["worst_case_s"] else ""
     return (
-        f"Predicted {seconds(plan['delay_s'])} for {plan['method']}: {counted(plan['rounds'], 'round')} of "
-        f"{quantity(plan['round_s'], 's')} with {counted(plan['local_steps'], 'local step')}, "
-        f"η = {number(plan['eta'])} ({plan['scheme']}, measured).{worst}"
+        f"{_VERBS[plan['basis']]} {seconds(plan['delay_s'])} for {plan['method']}: "
+        f"{counted(round(plan['rounds']), 'round')}{each} ({plan['scheme']}).{spread}{worst}{sure}"
     )
+
+
+def _opening(plan: Json) -> str:
+    time, method = seconds(plan["delay_s"]), plan["method"]
+    if plan["basis"] == "bound":
+        doubt = "" if plan["bound_applies"] else ", though its proof does not cover this case"
+        return f"With this allocation, the paper promises to forget within {time}{doubt}."
+    if not plan["delay_s"]:
+        return f"The method {method} needs no time on the air after the request."
+    if plan["expects_to_reach"] is False:
+        return f"The method {method} is expected to stop after {time}, short of a good model."
+    return {
+        "forecast": f"Judging by training, the method {method} will take about {time}.",
+        "limit": f"The method {method} will take at most {time}, and less if its model recovers sooner.",
+        "rehearsal": f"The method {method} has no forecast. A rehearsal of it would take {time} on this radio.",
+    }[plan["basis"]]
 
 
 def optimality(plan: Json) -> list[str]:
@@ -41,7 +81,10 @@ def optimality(plan: Json) -> list[str]:
 
 
 def allocation(plan: Json) -> list[str | Table]:
+    """Nothing for a method that needs no exchange."""
     devices = plan["devices"]
+    if not any(device["bandwidth_hz"] for device in devices):
+        return []
     rows = [
         [
             device["id"],
@@ -57,7 +100,7 @@ def allocation(plan: Json) -> list[str | Table]:
     header = ("id", "limit", "gain dB", "band MHz", "power mW", "CPU GHz", "compute ms", "upload ms", "energy")
     notes = ["Times are for one round, and energy for all. A limit is one that the device has reached."]
     if "phases" in devices[0]:
-        notes.append("Band, power and CPU are those of the update phase; the JSON has both phases.")
+        notes.append("Band, power and CPU are those of the last exchange; the JSON has each.")
     if len(devices) > _MOST_DEVICES:
         notes.append(f"These are the first {_MOST_DEVICES} of {len(devices):,} devices; the JSON has all.")
     return [Table([name.replace(" ", "\n") for name in header], rows, labels=2), " ".join(notes)]

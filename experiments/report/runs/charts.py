@@ -10,7 +10,9 @@ from funemu.emulator.engine.trace import STATION
 from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import COLOURS, legend, line_style, log_scale, short
 from funemu.experiments.report.page import Chart, seconds
+from funemu.experiments.report.runs.stored import follows_paper, has_gap
 
+_SINCE = "Emulated time since the request (s)"
 _ROUNDS_SHOWN = 3
 _DEVICES_SHOWN = 20
 _ACTIVITIES = {
@@ -23,10 +25,31 @@ _ACTIVITIES = {
 }
 
 
-def gap(run: Json, rounds: list[Json]) -> Chart:
-    plan, accuracy = run["plan"], run["constants"]["accuracy"]
-    promised = f"{'T*' if plan['model'] == 'paper' else 'predicted'} = {seconds(plan['delay_s'])}"
-    far = plan["delay_s"] > 3 * max(m["time_s"] for m in run["methods"].values())
+def progress(run: Json, rounds: list[Json]) -> list[Chart]:
+    if has_gap(run):
+        return [_gap(run, rounds)]
+    key = "test_rmse" if run["training"]["test_accuracy"] is None else "test_accuracy"
+    return [_score(run, rounds, key)] if run["training"][key] is not None else []
+
+
+def _score(run: Json, rounds: list[Json], key: str) -> Chart:
+    name, scale = ("Test accuracy (%)", 100) if key == "test_accuracy" else ("Test RMSE", 1)
+
+    def draw(axes: Any) -> None:
+        for k, method in enumerate(run["methods"]):
+            rows = [row for row in rounds if row["stage"] == method and row[key] is not None]
+            times, scores = [row["time_s"] for row in rows], [scale * row[key] for row in rows]
+            axes.plot(times, scores, label=method, markevery=[-1] * bool(rows), clip_on=False, **line_style(k))
+        axes.set(xlabel=_SINCE, ylabel=name)
+        legend(axes, 3)
+
+    return Chart("score", "The test score after each round. A marker shows where a method stopped.", draw, height=4.2)
+
+
+def _gap(run: Json, rounds: list[Json]) -> Chart:
+    plan, accuracy = run["plan"], run["scenario"]["learning"]["accuracy"]
+    promised = f"{'T* =' if follows_paper(run) else 'plan for ' + plan['method'] + ':'} {seconds(plan['delay_s'])}"
+    far = plan["delay_s"] > 3 * max(m["time_s"] for m in run["methods"].values()) > 0
 
     def draw(axes: Any) -> None:
         for k, name in enumerate(run["methods"]):
@@ -43,7 +66,7 @@ def gap(run: Json, rounds: list[Json]) -> Chart:
         axes.annotate(
             promised, (plan["delay_s"], 1), (-3, 0), xycoords=on_line, rotation=90, ha="right", va="top", **beside
         )
-        axes.set(xlabel="Emulated time since the request (s)", ylabel="Relative gap to the optimum")
+        axes.set(xlabel=_SINCE, ylabel="Relative gap to the optimum")
         log_scale(axes)
         if far:
             log_scale(axes, "x")
@@ -52,9 +75,10 @@ def gap(run: Json, rounds: list[Json]) -> Chart:
     return Chart("gap", "The gap after each round. A marker shows where a method stopped.", draw, height=4.2)
 
 
-def timeline(run: Json, events: Callable[[], Iterator[Json]]) -> Chart:
+def timeline(run: Json, events: Callable[[], Iterator[Json]]) -> list[Chart]:
     method = run["ladder"]["method"]
-    users = [device["id"] for device in run["plan"]["devices"][:_DEVICES_SHOWN]]
+    helpers = run["leavers"] if run["methods"][method]["needs_leaver"] else []
+    users = list(dict.fromkeys([*helpers, *(device["id"] for device in run["plan"]["devices"])]))[:_DEVICES_SHOWN]
 
     def draw(axes: Any) -> None:
         own = (event for event in events() if event["stage"] == method)
@@ -76,7 +100,7 @@ def timeline(run: Json, events: Callable[[], Iterator[Json]]) -> Chart:
         legend(axes, 3)
 
     some = f", for the first {_DEVICES_SHOWN} devices" if len(run["plan"]["devices"]) > _DEVICES_SHOWN else ""
-    return Chart("timeline", f"The first rounds of {method}{some}. White is waiting.", draw, height=4.2)
+    return [Chart("timeline", f"The first rounds of {method}{some}. White is waiting.", draw, height=4.2)]
 
 
 def ladder(ladder: Json) -> Chart:
@@ -98,6 +122,8 @@ def cell(run: Json) -> list[Chart]:
     """The allocation, and a map if the devices have places."""
     devices = run["plan"]["devices"]
     bands_mhz = np.array([device["bandwidth_hz"] for device in devices]) / 1e6
+    if not bands_mhz.any():
+        return []
     named = [devices[k] for k in np.argsort(-bands_mhz)[:3]]
 
     def name(axes: Any, user: str, place: Any) -> None:

@@ -1,0 +1,81 @@
+"""What holds of one run of a method, judged after it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from funemu.emulator.audit.auditor import Measures, backdoor_success
+from funemu.emulator.audit.bound import judge_bound
+from funemu.emulator.audit.exactness import Exactness
+from funemu.emulator.audit.ranking import Standing
+from funemu.emulator.engine.conditions import conditions_of
+from funemu.emulator.ladder import calm_time_s
+from funemu.emulator.planning.payload import payload_of
+from funemu.emulator.planning.plans import Plan
+from funemu.emulator.preparation import Planned
+from funemu.emulator.setup.task import Task
+from funemu.emulator.stages import Outcome
+from funemu.models.forgetting import FORGOTTEN
+from funemu.models.methods import METHODS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Labels:
+    """What holds of one run of a method.
+
+    Attributes
+    ----------
+    exact, dependence
+        Whether no value that reached its weights was derived from the forgotten rows; and what did, in words.
+    bound_held, bound_caveat
+        Whether the run met the hypotheses of the plan's bound and kept to it, or None where there is no bound; and
+        what it did against them.
+    protocol_time_s
+        Where its time is by the paper's accounting, that of the same rounds on the real protocol, with no faults or
+        channel errors. Otherwise None.
+    backdoor_success
+        The share of triggered test rows that are given the leaver's label.
+    """
+
+    exact: bool
+    dependence: str
+    bound_held: bool | None
+    bound_caveat: str | None
+    protocol_time_s: float | None
+    backdoor_success: float | None
+
+
+def label(planned: Planned, name: str, plan: Plan, outcome: Outcome, exactness: Exactness) -> Labels:
+    task, bound = planned.trained.task, judge_bound(planned, name, plan, outcome)
+    return Labels(
+        exact=exactness.exact,
+        dependence=exactness.dependence,
+        bound_held=bound.held,
+        bound_caveat=bound.caveat,
+        protocol_time_s=_protocol_time_s(task, name, plan, outcome),
+        backdoor_success=backdoor_success(task, outcome.weights),
+    )
+
+
+def standings(
+    outcomes: Mapping[str, Outcome], audit: Mapping[str, Measures], labels: Mapping[str, Labels]
+) -> list[Standing]:
+    return [
+        Standing(
+            name,
+            forgotten=name in audit and audit[name].verdict == FORGOTTEN,
+            good=outcome.reached,
+            time_s=max(outcome.time_s, labels[name].protocol_time_s or 0.0),
+            prepays=METHODS[name].prepare is not None,
+            exact=labels[name].exact,
+        )
+        for name, outcome in outcomes.items()
+    ]
+
+
+def _protocol_time_s(task: Task, name: str, plan: Plan, outcome: Outcome) -> float | None:
+    if task.scenario.accounting != "paper" or not any(ask.exchange.algorithm == "dane" for ask in outcome.script.asks):
+        return None
+    allocator = plan.allocator(
+        "protocol", payload_of(task), task.leavers_network if METHODS[name].needs_leaver else None
+    )
+    return calm_time_s(conditions_of(task.scenario).undisturbed(), allocator, outcome.script)

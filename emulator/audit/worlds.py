@@ -1,0 +1,84 @@
+"""Other worlds: the same run, with other rows in place of those that are to be forgotten."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from funemu.data.dataset import Rows, join_rows
+from funemu.data.errors import InputError
+from funemu.data.federation import Federation
+from funemu.emulator.preparation import Planned, plan_and_train
+from funemu.emulator.setup.task import with_shards
+from funemu.emulator.streams import stream
+from funemu.models.errors import InfeasibleError, ParameterError
+
+REFUSALS = (InputError, ParameterError, InfeasibleError)
+_NOTICEABLE = 1e-7  # of the trained model's length; less may be rounding
+
+
+def other_world(planned: Planned, number: int) -> Planned | None:
+    """Planned and trained anew, from the first replacement that is not refused and that moves the trained model."""
+    task, trained = planned.trained.task, planned.training
+    rng = stream(task.scenario.seed, f"world {number}", task.scenario.draw)
+    least = _NOTICEABLE * float(np.linalg.norm(trained.weights))
+    for rows in replacements(task.federation, rng, twins=number == 0):
+        try:
+            world = plan_and_train(with_shards(task, _shards(task.federation, rows)), planned.scheme, timed=False)
+        except REFUSALS:
+            continue
+        # A world that alone diverges would make any method's influence look small.
+        if _diverged(world) <= _diverged(planned) and np.linalg.norm(world.training.weights - trained.weights) > least:
+            return world
+        least = 0.0
+    return None
+
+
+def replacements(federation: Federation, rng: np.random.Generator, *, twins: bool) -> Iterator[dict[str, Rows]]:
+    """For each leaver, as many rows as it forgets: first ordinary ones, and then ever stranger ones.
+
+    The second keeps the features, and with them L and γ, so it is planned wherever the real rows are.
+    """
+    forgotten = federation.forgotten
+    yield {
+        user: _ordinary(federation, len(rows), federation.twins.get(user) if twins else None, rng)
+        for user, rows in forgotten.items()
+    }
+    moved = {user: Rows(rows.features, _other_targets(federation, rows, rng)) for user, rows in forgotten.items()}
+    yield moved
+    size = max(float(np.abs(rows.features).mean()) for rows in federation.shards.values()) or 1.0
+    yield {
+        user: Rows(rows.features + size * rng.uniform(-0.5, 0.5, rows.features.shape), rows.targets)
+        for user, rows in moved.items()
+    }
+
+
+def _ordinary(federation: Federation, count: int, twins: Rows | None, rng: np.random.Generator) -> Rows:
+    """Twins as far as they go, and then copies of rows that are kept."""
+    parts = [twins.take(rng.permutation(len(twins))[:count])] if twins else []
+    kept = list(federation.kept.values())
+    sizes = np.array([len(rows) for rows in kept])
+    shares = rng.multinomial(count - sum(map(len, parts)), sizes / sizes.sum())
+    parts += [rows.take(rng.integers(len(rows), size=n)) for rows, n in zip(kept, shares, strict=True) if n]
+    return join_rows(parts).take(rng.permutation(count))
+
+
+def _other_targets(federation: Federation, rows: Rows, rng: np.random.Generator) -> np.ndarray:
+    if classes := len(federation.classes):
+        changed = rng.random(len(rows)) < 0.5
+        changed[rng.integers(len(rows))] = True
+        return (rows.targets + changed * rng.integers(1, classes, len(rows))) % classes
+    spread = float(np.concatenate([kept.targets for kept in federation.kept.values()]).std())
+    return rows.targets + (spread or float(np.abs(rows.targets).max()) or 1.0) * rng.standard_normal(len(rows))
+
+
+def _shards(federation: Federation, replacement: dict[str, Rows]) -> dict[str, Rows]:
+    shards = {}
+    for user, rows in replacement.items():
+        shard, mask = federation.shards[user], federation.forgets[user]
+        shards[user] = Rows(shard.features.copy(), shard.targets.copy())
+        shards[user].features[mask], shards[user].targets[mask] = rows.features, rows.targets
+    return shards
+
+
+def _diverged(planned: Planned) -> bool:
+    return planned.training.meters.ending.kind == "diverged"
