@@ -84,5 +84,5 @@ def overall(verdicts: Iterable[str]) -> str:
 
 
 def decide(verdicts: Mapping[str, str]) -> str:
-    """From the verdicts by measure. The others are tests that can err, so they count only where these two are absent."""
+    """From the verdicts by measure. The rest are tests that can err, so they count only without these two."""
     return verdicts.get("influence") or verdicts.get("construction") or overall(verdicts.values())
