@@ -11,10 +11,12 @@ from funemu.emulator.audit.labels import Labels, label, standings
 from funemu.emulator.audit.ranking import ranked, recommend
 from funemu.emulator.audit.stored_distance import StoredDistance, stored_distance
 from funemu.emulator.audit.verdicts import audit
+from funemu.emulator.guard import choose_guard
 from funemu.emulator.ladder import Ladder, build_ladder, ladder_method
 from funemu.emulator.planning.payload import payload_of
 from funemu.emulator.planning.plans import Plan, paper_plan
-from funemu.emulator.preparation import Planned, plan_and_train, plan_method, promise_of
+from funemu.emulator.preparation import Planned, headline_plan, plan_and_train, plan_method, promise_of
+from funemu.emulator.rounding import rounding_notes
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.learning import AUTO
 from funemu.emulator.scenario.loading import change
@@ -103,7 +105,8 @@ def needs_rows(scenario: Scenario) -> bool:
     keys, network, request = scenario.learning, scenario.network, scenario.unlearning
     from_model = "model" in (network.upload_size, scenario.device.cycles_per_sample) or network.encoding
     unsettled = keys.model == AUTO or given_curvature(keys) is None or request.rows or request.classes
-    return bool(from_model or unsettled or not scenario.follows_paper)
+    sampled = scenario.plan.confidence or network.csi_error == AUTO
+    return bool(from_model or unsettled or sampled or not scenario.follows_paper)
 
 
 def plan(
@@ -132,25 +135,25 @@ def plan(
     InputError, ParameterError, InfeasibleError
         As for `run`.
     """
-    scenario, sources = _inputs(scenario, data, sources)
+    scenario, sources, guard_notes = _inputs(scenario, data, sources)
     curvature = given_curvature(scenario.learning)
     if curvature and not needs_rows(scenario):
         check_suitable(scenario)
         cell, convex = build_cell(scenario, sources), MODELS[scenario.learning.model].convex
         with advising(scenario, cell.planned):
             found = paper_plan(scenario, cell.planned, constants_of(scenario.learning, *curvature), convex=convex)
-        return replace(found, notes=(*cell.notes, *found.notes))
+        return replace(found, notes=(*guard_notes, *cell.notes, *found.notes))
     progress("reading the data", None)
     with single_threaded():
         task = prepare(scenario, sources)
-        if scenario.follows_paper:
+        if scenario.follows_paper and not scenario.plan.confidence:
             with advising(scenario, task.cell.planned):
                 found = promise_of(task)
         else:
             planned = plan_and_train(task, report=partial(progress, "training"))
-            found = plan_method(planned, task.scenario.unlearning.methods[0])
+            found = headline_plan(planned, (plan_method(planned, name) for name in task.scenario.unlearning.methods))
     origin = ["What the plan takes from data, it took from synthetic data."] if task.data.synthetic else []
-    return replace(found, notes=(*origin, *task.cell.notes, *task.notes, *found.notes))
+    return replace(found, notes=(*guard_notes, *origin, *task.cell.notes, *task.notes, *found.notes))
 
 
 def run(
@@ -191,7 +194,7 @@ def run(
     InfeasibleError
         If no allocation keeps the devices within their limits.
     """
-    scenario, sources = _inputs(scenario, data, sources)
+    scenario, sources, guard_notes = _inputs(scenario, data, sources)
     progress("reading the data", None)
     with single_threaded():
         task = prepare(scenario, sources)
@@ -201,6 +204,7 @@ def run(
         found = audit(planned, methods, plans, partial(progress, "auditing"))
         labels = {name: label(planned, name, plans[name], methods[name], found.exactness[name]) for name in methods}
         field = standings(methods, found.methods, labels)
+        mishaps = *_divergence_notes(scenario, planned, methods), *rounding_notes(planned, methods)
         return Result(
             scenario=change(task.scenario, {"network.users": len(task.cell.network.ids)}),
             data=task.data,
@@ -208,7 +212,7 @@ def run(
             leavers=task.cell.leavers,
             linear=task.model.linear,
             promise=planned.promise,
-            plan=planned.promise if planned.promise and scenario.follows_paper else next(iter(plans.values())),
+            plan=headline_plan(planned, plans.values()),
             plans=plans,
             training=planned.training,
             reach=stored_distance(task, planned.history),
@@ -222,13 +226,14 @@ def run(
             ranking=tuple(one.name for one in ranked(field)),
             recommended=recommend(field),
             untouched_good=_untouched_good(task, planned.training),
-            notes=(*task.cell.notes, *task.notes, *_divergence_notes(scenario, planned, methods), *found.notes),
+            notes=(*guard_notes, *task.cell.notes, *task.notes, *mishaps, *found.notes),
         )
 
 
-def _inputs(scenario: Scenario | None, data: Any, sources: Sources | None) -> tuple[Scenario, Sources]:
+def _inputs(scenario: Scenario | None, data: Any, sources: Sources | None) -> tuple[Scenario, Sources, tuple[str, ...]]:
     sources = sources or Sources(data=data)
-    return sources.settle(scenario or Scenario()), sources
+    scenario, notes = choose_guard(sources.settle(scenario or Scenario()), sources)
+    return scenario, sources, tuple(notes)
 
 
 def _own_scheme(allocation: Allocation, ids: tuple[str, ...]) -> Scheme:

@@ -75,6 +75,7 @@ def _method(result: Result, name: str) -> Json:
         "declared_exact": METHODS[name].exact,
         "stored_bytes": result.stored_bytes[name],
         "plan": _own_plan(result.plans[name]),
+        "promised_s": result.plans[name].promised_s,
         "before_request": _before_request(result.preparations[name]),
         "needs_leaver": METHODS[name].needs_leaver,
         "reveals": METHODS[name].reveals or None,

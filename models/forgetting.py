@@ -84,5 +84,6 @@ def overall(verdicts: Iterable[str]) -> str:
 
 
 def decide(verdicts: Mapping[str, str]) -> str:
-    """From the verdicts by measure. The rest are tests that can err, so they count only without these two."""
-    return verdicts.get("influence") or verdicts.get("construction") or overall(verdicts.values())
+    """From the verdicts by measure. Tests can err, so they come last; and a model near the optimum is only good."""
+    tests = (verdict for measure, verdict in verdicts.items() if measure != "distance")
+    return verdicts.get("influence") or verdicts.get("construction") or overall(tests)

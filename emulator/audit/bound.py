@@ -41,10 +41,10 @@ def _ratio_caveat(promise: Plan, outcome: Outcome) -> str | None:
     largest = max((1.0 if row.largest_ratio is None else row.largest_ratio for row in rounds), default=0.0)
     alpha, beta, found = promise.constants.alpha, promise.constants.beta, []
     if least < alpha * (1 - _SLACK):
-        found.append(f"as little as α = {_apart(least, alpha)}, where the plan assumes {alpha:g}")
+        found.append(f"least norm ratio α is {_apart(least, alpha)}, not the assumed {alpha:g}")
     if largest > beta * (1 + _SLACK):
-        found.append(f"as much as β = {_apart(largest, beta)}, where the plan assumes {beta:g}")
-    return f"its updates were scaled by {', and by '.join(found)}" if found else None
+        found.append(f"largest norm ratio β is {_apart(largest, beta)}, not the assumed {beta:g}")
+    return f"its {', and its '.join(found)}" if found else None
 
 
 def _round_caveat(promise: Plan, outcome: Outcome, accuracy: float) -> str | None:

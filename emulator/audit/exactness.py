@@ -10,7 +10,7 @@ from funemu.emulator.setup.task import Task, given_curvature
 from funemu.emulator.stages import Outcome
 from funemu.models.methods import METHODS
 
-_MEASURED = "L and γ, which were measured on the leaver's rows too"
+_MEASURED = "L and γ, measured on the leaver's rows too"
 _GIVE = "Give learning.smoothness and learning.strong_convexity"
 _UNTRUE = "it is declared exact, but "
 
@@ -70,17 +70,17 @@ def _through_constants(planned: Planned, name: str, outcome: Outcome, worlds: Wo
     derived = forecast or (measured and (scenario.follows_paper or not scenario.plan.steps))
     if not any(ask.exchange.algorithm == "dane" for ask in outcome.script.asks) and not only_trains(name):
         reads = (measured or derived) and worlds.reads_constants(name, curvature=measured, steps=derived)
-        return f"it reads the local steps, or {_MEASURED}. {_GIVE} to make it exact" if reads else None
+        return f"it reads the local steps, or {_MEASURED}. {_GIVE} to make it so" if reads else None
     stops_by_them = measured and scenario.unlearning.stop == "gradient"
     if forecast:
         fix = f"{_GIVE}, and set" if stops_by_them else "Set"
         return (
             "its local steps were chosen from the training run that the leaver steered. "
-            f"{fix} plan.steps = {planned.steps} to make it exact"
+            f"{fix} plan.steps = {planned.steps} to make it so"
         )
     if derived or stops_by_them:
-        what = "local steps follow" if derived else "gradient rule follows"
-        return f"its {what} from {_MEASURED}. {_GIVE} to make it exact"
+        what = "steps follow" if derived else "gradient rule follows"
+        return f"its {what} {_MEASURED}. {_GIVE} to make it so"
     return None
 
 

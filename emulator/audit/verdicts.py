@@ -100,9 +100,9 @@ def _by_construction(measures: Measures, planned: Planned, outcome: Outcome, *, 
 
 
 def _decided(measures: Measures, key: str | None, verdict: str) -> Measures:
-    """The distance to the optimum tells how good a model is, so it may bear a verdict out but never oppose it."""
+    """The distance to the optimum tells how good a model is, so it cannot find a leaver who is not there."""
     verdicts = dict(measures.verdicts)
-    if verdicts.get("distance", verdict) != verdict:
+    if verdicts.get("distance") == NOT_FORGOTTEN != verdict:
         verdicts["distance"] = INCONCLUSIVE
     return replace(measures, verdicts=({key: verdict} if key else {}) | verdicts)
 

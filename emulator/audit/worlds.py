@@ -8,7 +8,7 @@ from funemu.data.dataset import Rows, join_rows
 from funemu.data.errors import InputError
 from funemu.data.federation import Federation
 from funemu.emulator.preparation import Planned, plan_and_train
-from funemu.emulator.setup.task import with_shards
+from funemu.emulator.setup.task import Task, with_shards
 from funemu.emulator.streams import stream
 from funemu.models.errors import InfeasibleError, ParameterError
 
@@ -18,12 +18,11 @@ _NOTICEABLE = 1e-7  # of the trained model's length; less may be rounding
 
 def other_world(planned: Planned, number: int) -> Planned | None:
     """Planned and trained anew, from the first replacement that is not refused and that moves the trained model."""
-    task, trained = planned.trained.task, planned.training
-    rng = stream(task.scenario.seed, f"world {number}", task.scenario.draw)
+    trained = planned.training
     least = _NOTICEABLE * float(np.linalg.norm(trained.weights))
-    for rows in replacements(task.federation, rng, twins=number == 0):
+    for task in other_tasks(planned.trained.task, number):
         try:
-            world = plan_and_train(with_shards(task, _shards(task.federation, rows)), planned.scheme, timed=False)
+            world = plan_and_train(task, planned.scheme, timed=False)
         except REFUSALS:
             continue
         # A world that alone diverges would make any method's influence look small.
@@ -31,6 +30,17 @@ def other_world(planned: Planned, number: int) -> Planned | None:
             return world
         least = 0.0
     return None
+
+
+def other_tasks(task: Task, number: int) -> Iterator[Task]:
+    """The task with each replacement for this world in turn, but for those whose L and γ are refused."""
+    rng = stream(task.scenario.seed, f"world {number}", task.scenario.draw)
+    for rows in replacements(task.federation, rng, twins=number == 0):
+        try:
+            other = with_shards(task, _shards(task.federation, rows))
+        except REFUSALS:
+            continue
+        yield other
 
 
 def replacements(federation: Federation, rng: np.random.Generator, *, twins: bool) -> Iterator[dict[str, Rows]]:

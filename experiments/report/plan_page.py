@@ -14,7 +14,7 @@ _SYMBOLS = {
 _VERBS = {"forecast": "Predicted", "limit": "At most", "rehearsal": "Rehearsed, not predicted:"}
 
 
-def plan_page(plan: Json) -> Page:
+def plan_page(plan: Json, confidence: float | None = None) -> Page:
     constants = [f"It takes {symbols(plan['constants'])}."] if plan["constants"] else []
     return Page(
         f"Plan for {counted(len(plan['devices']), 'device')}",
@@ -22,7 +22,7 @@ def plan_page(plan: Json) -> Page:
         [
             Section(
                 "Promised" if plan["basis"] == "bound" else "Predicted",
-                paragraphs([promise(plan), *optimality(plan), *constants, *plan["notes"]]),
+                paragraphs([promise(plan, confidence), *optimality(plan), *constants, *plan["notes"]]),
                 on_screen=True,
             ),
             *([Section("Allocation", allocation(plan), on_screen=True)] if allocation(plan) else []),
@@ -37,12 +37,12 @@ def symbols(constants: Json) -> str:
 def promise(plan: Json, confidence: float | None = None) -> str:
     rounds, sure = number(plan["rounds"]), ""
     if plan["promised_s"] is not None:
-        sure = f" Promised at a confidence of {percent(confidence) if confidence else 'plan.confidence'}: "
-        sure += f"{seconds(plan['promised_s'])}."
+        share = percent(confidence) if confidence else "the share plan.confidence"
+        sure = f" Promised in {share} of runs: {seconds(plan['promised_s'])}."
     if plan["basis"] == "bound":
         return (
             f"T* = {seconds(plan['delay_s'])}: J = {rounds} rounds of {quantity(plan['round_s'], 's')} "
-            f"at a local accuracy of η* = {number(plan['eta'])} ({plan['scheme']}).{sure}"
+            f"at η* = {number(plan['eta'])} ({plan['scheme']}).{sure}"
         )
     each = ""
     if plan["constants"]:

@@ -1,13 +1,14 @@
 """A run: whether the leaver is gone, whether the model is still good, and at what cost."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.page import Block, Page, Section, Table, counted, paragraphs, seconds
+from funemu.experiments.report.page import Block, Page, Section, Table, counted, number, paragraphs, seconds
 from funemu.experiments.report.plan_page import allocation, optimality, promise, symbols
-from funemu.experiments.report.runs import charts, remarks, tables
-from funemu.experiments.report.runs.opening import opening, title
-from funemu.experiments.report.runs.stored import completed, follows_paper, ranked
+from funemu.experiments.report.run import charts, remarks, tables
+from funemu.experiments.report.run.opening import opening, title
+from funemu.experiments.report.run.stored import completed, follows_paper, ranked
 from funemu.models.training.catalogue import ALGORITHMS
 
 
@@ -34,11 +35,15 @@ def run_page(run: Json, rounds: list[Json], events: Callable[[], Iterator[Json]]
 
 def _setting(run: Json) -> list[Block]:
     keys, plan, training = run["scenario"]["learning"], run["plan"], run["training"]
-    trained = f"The model {keys['model']!r} was trained by {ALGORITHMS[keys['algorithm']].label}"
-    trained += f" in {counted(training['rounds'], 'round')} ({seconds(training['time_s'])})"
-    trained += f", with {symbols(run['constants'])}." if run["constants"] else "."
-    headline = [promise(plan, run["scenario"]["plan"].get("confidence"))] if run["constants"] else []
-    return paragraphs([trained, *headline, *plan["notes"], *run["notes"]])
+    trained = f"Model {keys['model']}, trained by {ALGORITHMS[keys['algorithm']].label}"
+    trained += f" in {counted(training['rounds'], 'round')}"
+    if c := run["constants"]:
+        trained += f"; curvature γ = {number(c['strong_convexity'])} to L = {number(c['smoothness'])}"
+    confidence = run["scenario"]["plan"].get("confidence")
+    headline = [promise(plan, confidence)] if run["constants"] else []
+    unpromised = [m["plan"]["notes"][-1:] for m in ranked(run).values() if confidence and m["promised_s"] is None]
+    notes = dict.fromkeys([*plan["notes"], *chain(*unpromised), *run["notes"]])
+    return paragraphs([f"{trained}.", *headline, *notes])
 
 
 def _ladder(run: Json) -> Section:
@@ -50,7 +55,8 @@ def _ladder(run: Json) -> Section:
         held = f"Device {ladder['slowest']!r} held the rounds up: it was last in {ladder['slowest_waits']:,} of "
         held += f"{counted(ladder['waits'], 'wait')}."
     blocks: list[Block] = [Table(["", ""], rows), held, charts.ladder(ladder)] if ladder["waits"] else []
-    telling = len({time for _, time in rows[1:]}) > 1
+    calm = max(k for k, rung in enumerate(rungs) if rung["name"] not in ("channel", "events"))
+    telling = len({time for _, time in rows[calm:]}) > 1
     return Section(f"From promise to outcome, for {ladder['method']}", blocks, on_screen=telling)
 
 
@@ -79,8 +85,10 @@ def _details(run: Json) -> list[Block]:
 
 
 def _about(run: Json) -> list[Block]:
-    data = run["data"]
+    data, training = run["data"], run["training"]
+    constants = f", with {symbols(run['constants'])}" if run["constants"] else ""
     return [
+        f"Training took {seconds(training['time_s'])} on the emulated clock{constants}.",
         f"Data: {data['name']}, with {data['train_rows']:,} training rows, {data['test_rows']:,} test rows and "
         f"{counted(data['features'], 'feature')}. Seed {run['seed']}, draw {run['scenario']['draw']}.",
         ", ".join(f"{name} {version}" for name, version in run["versions"].items()) + ".",

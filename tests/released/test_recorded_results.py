@@ -7,7 +7,21 @@ import pytest
 from recorded import RUNS, STUDIES, released, run_record, study_record
 
 RELEASED = released()
-CORRECTED = []
+UNDECIDED = ("retries-run-out", "gone-*", "tight-deadline", "diverges", "max-rounds", "mlp")
+CORRECTED = [
+    # The verdict went by the distance to the optimum, which tells how good a model is. Residual influence now decides.
+    "*/summary/audit/methods/fun/verdict",
+    "*/summary/audit/methods/fun-summed/verdict",
+    "*/summary/audit/methods/warm-start/verdict",
+    # Retraining that stopped short, or of a network, was "inconclusive", though it holds nothing of the leaver's.
+    *(f"{run}/summary/audit/methods/retrain/verdict" for run in UNDECIDED),
+    # So were the controls there, with a note to that effect if training itself stopped short.
+    *(f"{run}/summary/audit/controls/*/verdict" for run in ("diverges", "max-rounds", "mlp")),
+    *(f"{run}/summary/notes" for run in ("diverges", "max-rounds")),
+    # Retraining was called exact, though its local steps came from L and γ that were measured on the leaver's rows too.
+    "*/summary/methods/retrain/exact",
+    "*/summary/methods/retrain/dependence",
+]
 
 
 def differences(want, got, where):

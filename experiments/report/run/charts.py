@@ -10,7 +10,7 @@ from funemu.emulator.engine.trace import STATION
 from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import COLOURS, legend, line_style, log_scale, short
 from funemu.experiments.report.page import Chart, seconds
-from funemu.experiments.report.runs.stored import follows_paper, has_gap
+from funemu.experiments.report.run.stored import follows_paper, has_gap
 
 _SINCE = "Emulated time since the request (s)"
 _ROUNDS_SHOWN = 3
@@ -18,6 +18,8 @@ _DEVICES_SHOWN = 20
 _ACTIVITIES = {
     "compute": {"facecolor": "#a6d4f2"},
     "upload": {"facecolor": COLOURS[0]},
+    "increment": {"facecolor": COLOURS[5], "hatch": "\\\\"},
+    "feedback": {"facecolor": COLOURS[4]},
     "outage": {"facecolor": COLOURS[1], "hatch": "////"},
     "offline": {"facecolor": "#bbbbbb", "hatch": "xxx"},
     "broadcast": {"facecolor": COLOURS[2]},
