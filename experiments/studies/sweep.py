@@ -72,6 +72,8 @@ def _measure(job: Job, scenario: Scenario) -> Json:
             name: {
                 "delay_s": plan.delay_s if scenario.follows_paper else result.plans[name].delay_s,
                 "predicted_s": result.plans[name].delay_s,
+                "predicted_rounds": result.plans[name].rounds,
+                "rounds_range": result.plans[name].rounds_range,
                 "time_s": outcome.time_s,
                 "rounds": outcome.rounds,
                 "gap": outcome.gap,
@@ -80,7 +82,7 @@ def _measure(job: Job, scenario: Scenario) -> Json:
                 "energy_j": sum(outcome.meters.energy_j.values()),
                 "reached": outcome.reached,
                 "over_budget": bool(outcome.meters.over_budget),
-                "forgotten": result.audit[name].verdict == FORGOTTEN,
+                "forgotten": name in result.audit and result.audit[name].verdict == FORGOTTEN,
             }
             for name, outcome in result.methods.items()
         }
@@ -119,22 +121,39 @@ def _conclude(job: Job, results: list[Any]) -> Findings:
 
 def _emulated(name: str, results: list[Json]) -> Json:
     """A method is held to the paper's T* where that plan ran, and otherwise to its own prediction."""
-    runs = [{"delay_s": result["delay_s"]} | result["methods"][name] for result in results if name in result["methods"]]
+    runs = [result["methods"][name] for result in results if name in result["methods"]]
     errors = [(abs(run["delay_s"] - run["time_s"]), run["time_s"]) for run in runs]
     return {
         "method": name,
         "mean_paper_delay_s": mean([result["paper_delay_s"] for result in results]),
         **describe("time_s", [run["time_s"] for run in runs], median=True),
-        **{f"mean_{key}": mean([run.get(key) for run in runs]) for key in _MEANS},
+        **{f"mean_{key}": mean([run[key] for run in runs]) for key in _MEANS},
         **{key: sum(run[key] for run in runs) for key in ("reached", "over_budget", "forgotten")},
         **{f"promise_within_{100 * near:.0f}_percent": sum(e <= near * t for e, t in errors) for near in _NEAR},
         "worst_promise_error": max((error / time for error, time in errors if time), default=None),
+        **_forecast_errors([run for run in runs if run["rounds_range"]]),
+    }
+
+
+def _forecast_errors(runs: list[Json]) -> Json:
+    """Of the predicted rounds."""
+    errors = [run["predicted_rounds"] / run["rounds"] - 1 for run in runs if run["rounds"]]
+    return {
+        "range_held": sum(run["rounds_range"][0] <= run["rounds"] <= run["rounds_range"][1] for run in runs),
+        "mean_range_low": mean([run["rounds_range"][0] for run in runs]),
+        "mean_range_high": mean([run["rounds_range"][1] for run in runs]),
+        "least_rounds_error": min(errors, default=None),
+        "largest_rounds_error": max(errors, default=None),
+        "rounds_within_10_percent_or_one": sum(
+            abs(run["predicted_rounds"] - run["rounds"]) <= max(1, 0.1 * run["rounds"]) for run in runs
+        ),
     }
 
 
 STUDY = Study(
     title="Sweep",
     draws=20,
+    layout=2,
     axes=None,
     settle=_settle,
     needs_rows=_needs_rows,
