@@ -76,6 +76,7 @@ FORMATS = {
     "spaces and tabs": lambda: savetxt(fmt="%.17g  %.17g %.17g\t%.17g"),
     "doubled tabs": lambda: savetxt(delimiter="\t").replace(b"\t", b"\t\t", 1),
     "default header": lambda: frame().set_axis(range(4), axis=1).to_csv().encode(),
+    "fenced": lambda: b"```csv\n" + CSV + b"```\n",
     "gzip": lambda: gzip.compress(CSV, mtime=0),
     "bzip2": lambda: bz2.compress(CSV),
     "xz": lambda: lzma.compress(CSV),

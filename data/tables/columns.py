@@ -31,6 +31,7 @@ from funemu.data.tables.table import Table
 _TRUE, _FALSE = r"(?i:true)|1", r"(?i:false)|0"
 _MOST_LEVELS = 20
 _MOST_THREADS = 4
+_ROWS_FOR_THREADS = 10_000
 _FAILED_NUMBER = rf"{FORMULA_ERROR}|[+-]?(?i:inf|infinity)"
 _CODE = r"[\dA-Z][^a-z]*[A-Z].*|[A-Z][^a-z].*"
 _STRAY_ADVICE = " An empty cell is a gap, and data.ignore leaves a column out."
@@ -57,7 +58,8 @@ def read_columns(
     Raises `InputError` for a cell that does not fit its column.
     """
     with ThreadPoolExecutor(min(pa.cpu_count(), _MOST_THREADS)) as pool:  # Arrow works outside Python's lock.
-        entries = pool.map(lambda column: _interpret(table, column, like[column] if like else None), columns)
+        each = pool.map if len(table) >= _ROWS_FOR_THREADS else map
+        entries = each(lambda column: _interpret(table, column, like[column] if like else None), columns)
         found = dict(zip(columns, entries, strict=True))
     numerals = {column: entry for column, entry in found.items() if isinstance(entry, Numerals)}
     numbers = NumberReader(table, numerals, decimal)

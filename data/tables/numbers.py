@@ -110,7 +110,10 @@ class NumberReader:
             raise InputError(f'data.decimal: {quote(decimal)} is not a decimal mark. Write "." or ",".')
         self._table = table
         self._columns = columns
-        self._mark, self._reason = (decimal, "data.decimal") if decimal else self._settle()
+        if table.decimal:
+            self._mark, self._reason = table.decimal, table.point_reason
+        else:
+            self._mark, self._reason = (decimal, "data.decimal") if decimal else self._settle()
         self.notes: list[str] = []
 
     def read(self, column: int, advice: str = "") -> Floats:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from funemu.data.dataset import Column, Dataset, Floats, Rows
+from funemu.data.dataset import Dataset, Floats, Rows
 from funemu.data.errors import InputError
-from funemu.data.messages import listing, quote, suggest
+from funemu.data.messages import listing, quote
+from funemu.data.tables import matching
 from funemu.data.tables.columns import ReadColumn, Unusable, gaps_in, read_columns
-from funemu.data.tables.names import fold
 from funemu.data.tables.owners import lookalike_notes, read_owners
 from funemu.data.tables.table import Table
 
@@ -43,16 +43,17 @@ def read_samples(
     table = _with_targets(table, roles.target, notes)
     read, more = read_columns(table, sorted([*roles.features, roles.target]), decimal)
     used = _usable(table, read, roles)
-    table.refuse_total([entry.values for entry in used.values() if entry.column.kind == "number"])
+    table.refuse_total([entry.values for entry in list(used.values())[:-1] if entry.column.kind == "number"])
     owners = None if roles.user is None else read_owners(table, roles.user)
     notes = _in_file(table, [*notes, *more, *lookalike_notes(owners or ())])
     parts = [list(used.values())]
     if test := test or table.test:
         tested, more = _read_test(test, table, used, roles, decimal)
-        parts = [list(part) for part in zip(*map(_share_texts, used.values(), tested), strict=True)]
-        notes += _in_file(test, [*more, *_unseen_labels(used[roles.target], tested[-1])])
+        parts = [list(part) for part in zip(*map(matching.share_texts, used.values(), tested), strict=True)]
+        notes += _in_file(test, [*more, *matching.unseen_labels(used[roles.target], tested[-1])])
     table = replace(table, columns=(), row_number=int, test=None)  # The cells make room for the matrix.
-    pa.default_memory_pool().release_unused()
+    if len(parts[0][0].values) > _BLOCK_CELLS:
+        pa.default_memory_pool().release_unused()
     labels, targets = _targets([part[-1] for part in parts], table.has_classes)
     train, *rest = (Rows(_matrix(part[:-1]), values) for part, values in zip(parts, targets, strict=True))
     columns = tuple(entry.column for entry in parts[0][:-1])
@@ -157,8 +158,8 @@ def _read_test(
     test: Table, train: Table, used: dict[int, ReadColumn], roles: _Roles, decimal: str | None
 ) -> tuple[list[ReadColumn], list[str]]:
     """The test table's columns, in the order and of the kinds of `used`."""
-    test = _named_like(test, train, roles.user)
-    like = dict(zip(_matching_columns(test, train, list(used)), used.values(), strict=True))
+    test = matching.named_like(test, train, roles.user)
+    like = dict(zip(matching.matching_columns(test, train, list(used)), used.values(), strict=True))
     notes: list[str] = []
     test = _with_targets(test, list(like)[-1], notes)
     read, more = read_columns(test, list(like), decimal, like)
@@ -168,63 +169,4 @@ def _read_test(
     tested = [entry for entry in read.values() if isinstance(entry, ReadColumn)]
     if (gaps := np.isnan(tested[-1].values)).any():
         raise test.error(int(np.argmax(gaps)), list(like)[-1], "the target is missing. Fill it or remove the row.")
-    return tested, notes + more
-
-
-def _named_like(test: Table, train: Table, user: int | None) -> Table:
-    """A test table without a header has the training table's columns in order, with or without the user's."""
-    if test.sparse and train.sparse:
-        present, zeros = dict(zip(test.names, test.columns, strict=True)), pa.array(np.zeros(len(test)))
-        return replace(test, names=train.names, columns=tuple(present.get(name, zeros) for name in train.names))
-    if not test.numbered:
-        return test
-    for names in (train.names, tuple(name for column, name in enumerate(train.names) if column != user)):
-        if len(names) == len(test.names):
-            return replace(test, names=names)
-    raise InputError(
-        f"data.test: {test.where} has no header and {len(test.names)} columns, "
-        f"but {train.where} has {len(train.names)}. Give both the same columns."
-    )
-
-
-def _matching_columns(test: Table, train: Table, columns: Sequence[int]) -> list[int]:
-    expected, positions = _keys(train.names), {key: column for column, key in enumerate(_keys(test.names))}
-    known = set(expected)
-    for key, column in positions.items():
-        if key not in known and key[0] and column != test.owner:
-            raise InputError(
-                f"data.test: {test.where}: column {test.label(column)} is not in {train.where}. "
-                + suggest(test.names[column], train.names)
-            )
-    for column in columns:
-        if expected[column] not in positions:
-            raise InputError(f"data.test: {test.where} lacks column {train.label(column)} of {train.where}. Add it.")
-    return [positions[expected[column]] for column in columns]
-
-
-def _keys(names: Sequence[str]) -> list[tuple[str, int]]:
-    """Each name, with how many columns up to it have that name."""
-    seen: Counter[str] = Counter()
-    keys = []
-    for name in map(fold, names):
-        seen[name] += 1
-        keys.append((name, seen[name]))
-    return keys
-
-
-def _share_texts(train: ReadColumn, test: ReadColumn) -> tuple[ReadColumn, ReadColumn]:
-    if train.column.kind != "text":
-        return train, test
-    column = Column(train.column.name, "text", tuple(sorted({*train.column.texts, *test.column.texts})))
-    positions = {text: position for position, text in enumerate(column.texts)}
-
-    def moved(entry: ReadColumn) -> ReadColumn:
-        new = np.array([*(positions[text] for text in entry.column.texts), np.nan])
-        return ReadColumn(column, new[np.nan_to_num(entry.values, nan=-1).astype(np.intp)])
-
-    return moved(train), moved(test)
-
-
-def _unseen_labels(train: ReadColumn, test: ReadColumn) -> list[str]:
-    unseen = sorted(set(test.column.texts) - set(train.column.texts))
-    return [f"{listing('label', list(map(quote, unseen)))} not found in any training row."] if unseen else []
+    return [*tested[:-1], matching.without_full_stops(tested[-1], used[roles.target])], notes + more

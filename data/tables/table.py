@@ -31,6 +31,7 @@ class Table:
     header_row: int | None = None
     numbered: bool = False  # there is no header, so the names are "1", "2", ...
     point_reason: str = ""  # why 1.234 has a decimal point, where the format suggests one
+    decimal: str | None = None  # the mark, where the format leaves no choice
     encoding_guessed: bool = False
     notes: tuple[str, ...] = ()
     # What only some formats say:

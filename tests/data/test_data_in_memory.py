@@ -86,6 +86,11 @@ def test_errors(data, words):
         load(data)
 
 
+def test_intervals_are_categories():
+    dataset = load(pd.DataFrame({"band": pd.cut([1, 7], [0, 5, 9]), "y": [1, 2]}))
+    assert dataset.columns == (Column("band", "text", ("(0, 5]", "(5, 9]")),)
+
+
 def test_owners_travel_with_the_sources():
     sources = Sources(data=(X, Y, ["b", "a", "b", "a"]))
     scenario = sources.settle(read_scenario())

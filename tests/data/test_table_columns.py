@@ -178,6 +178,11 @@ def test_a_test_cell_of_another_kind(load, train, words):
         load(f"a,y\n{train},1\n", test="a,y\nx,1\n")
 
 
+def test_test_labels_may_end_with_a_full_stop(load):
+    dataset = load("39, <=50K\n50, >50K\n", test="|1x3 Cross validator\n25, >50K.\n")
+    assert (dataset.labels, dataset.test.targets.tolist()) == (("<=50K", ">50K"), [1])
+
+
 def test_ids_that_look_alike_get_a_note(load):
     dataset = load("u,a,y\nANNA,1,1\nanna,1,1\nbob,1,1\nｂｏｂ,1,1\nNA,1,1\n", user_column="u")
     assert list(dataset.owners) == ["ANNA", "anna", "bob", "ｂｏｂ", "NA"]
@@ -202,6 +207,9 @@ def test_ids_that_look_alike_get_a_note(load):
         ("F,?,?,yes\nM,1,2,no\nF,3,4,yes\n", ["1", "2", "3"], 3),
         ("2024-01-31,$5,yes\n2024-02-01,$6,no\n", ["1", "2"], 2),
         ('"a","y"\n"1",5,6\n"2",7,8\n"3",9,9\n', ["a"], 3),
+        ("2024-01-01\na,y\n1,2\n", ["a"], 1),
+        ("5%,10%\n1,2\n", ["5%"], 1),
+        ("ann,2019,2020,2021\nbob,2021,2019,2019\n", ["1", "2", "3"], 2),
         ("a,a,y\n1,2,3\n", ["a", "a"], 1),
         ("a,y,\n1,2,\n3,4,a remark\n", ["a"], 2),
         ("Wave 2, north\n,a,b,y\n0,,1,2\n1,3,,4\n", ["a", "b"], 2),

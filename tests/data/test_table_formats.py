@@ -20,6 +20,8 @@ from funemu.data.dataset import Column
 from funemu.data.errors import InputError
 from funemu.data.sources import load_dataset, may_name_owners
 
+SHEET = "xl/worksheets/sheet1.xml"
+
 
 @pytest.fixture
 def load(tmp_path):
@@ -73,9 +75,11 @@ def with_member_changed(content, member, old, new):
 
 
 def test_a_small_file_that_claims_a_vast_table(load):
-    far_cell = with_member_changed(workbook(S=[[1, 2], [3, 4]]), "xl/worksheets/sheet1.xml", b'"B2"', b'"DDD999999"')
+    far_cell = with_member_changed(workbook(S=[[1, 2], [3, 4]]), SHEET, b'"B2"', b'"DDD999999"')
     long_array = with_member_changed(npz(X=X, y=Y), "X.npy", b"(4, 3), }         ", b"(4000000000, 3), }")
-    for content in (far_cell, long_array, b"1 1:2\n0 2000000000:1\n"):
+    far_row = with_member_changed(workbook(S=[[1], [3]]), SHEET, b'<row r="2"><c r="A2"', b'<row r="900000000"><c')
+    far_row = with_member_changed(far_row, SHEET, b' r="A1"', b"")
+    for content in (far_row, far_cell, long_array, b"1 1:2\n0 2000000000:1\n"):
         with pytest.raises(InputError, match="limit of"):
             load(content)
 
@@ -88,6 +92,8 @@ def tar(file):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
+        (b"Some words\nand more\n", "only one column"),
+        (b"a,y\n1,2\0\n", "row 2 holds a zero byte"),
         (b"%PDF-1.7\n", "is a PDF"),
         (pickle.dumps([1]), "is a Python pickle"),
         (b"\x89HDF\r\n", "is an HDF5 file"),
@@ -138,6 +144,16 @@ def test_typed_columns(load, form):
     gap = np.nan
     np.testing.assert_array_equal(dataset.train.features, [[1, 1, 1.5, 1.234], [gap, 0, gap, gap], [0, gap, gap, 2]])
     assert (dataset.labels, dataset.train.targets.tolist()) == (("x", "z"), [0, 1, 0])
+
+
+def test_a_workbooks_numbers_need_no_decimal_mark_and_unsaved_formulas_are_noted(load):
+    dataset = load(workbook(S=[["a", "y"], [1.234, 2], ["=1+1", 3]]), decimal=",")
+    np.testing.assert_array_equal(dataset.train.features, [[1.234], [np.nan]])
+    assert "formulas without a stored result (1) are gaps" in dataset.notes[0]
+
+
+def test_leaf_ids_may_differ_in_their_unicode_form(load):
+    assert list(load('{"users": ["e\u0301"], "user_data": {"é": {"x": [[1]], "y": [1]}}}'.encode()).owners) == ["é"]
 
 
 def test_aligned_columns_with_quoted_names(load):

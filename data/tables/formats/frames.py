@@ -57,10 +57,12 @@ def from_frame(frame: Any, where: str) -> Table:
 def to_cells(values: Any) -> Cells:
     """A NumPy vector or a pandas Series as a column. Values of mixed types become their text."""
     try:
-        if getattr(values.dtype, "kind", "") == "S":
+        if values.dtype.name == "category":
+            values = values.cat.rename_categories(str)  # They may be intervals, or of mixed types.
+        elif values.dtype.kind == "S":
             values = values.astype(str)
         return plain_type(pa.array(values, from_pandas=True))
-    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
         import pandas as pd
 
         present = pd.notna(values)

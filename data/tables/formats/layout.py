@@ -83,7 +83,7 @@ def _find_start(head: Sequence[Record], known: Collection[str]) -> tuple[int, bo
             return index, True
         if _is_header(cells, [record.cells for record in head[index + 1 :]]):
             candidates.append((index, len(filled)))
-        elif len(filled) >= width or all(map(_is_value, filled)) or len(cells) >= width > 2 * len(filled) - 2 > 0:
+        elif len(filled) >= width or all(map(is_number, filled)) or len(cells) >= width > 2 * len(filled) - 2 > 0:
             break
     # A header may leave an index unnamed.
     fitting = [index for index, count in candidates if count + (not plain(head[index].cells[0])) >= width >= count > 1]
@@ -108,7 +108,7 @@ def _filled(cells: Sequence[str]) -> list[str]:
 
 def _usual_width(head: Sequence[Record]) -> int:
     """The filled cells of a data row without gaps."""
-    rows = [record for record in head if any(map(_is_value, record.cells))] or head
+    rows = [record for record in head if any(map(is_number, record.cells))] or head
     usual = commonest(record.written for record in rows)
     return max(len(_filled(record.cells)) for record in rows if record.written == usual)
 
@@ -130,8 +130,8 @@ def _is_header(cells: list[str], below: Sequence[list[str]]) -> bool:
     named = any(_is_word(cell) and _holds_values(column) for cell, column in pairs)
     numbers = [(cell, column) for cell, column in pairs if is_number(cell)]
     if not numbers:
-        if any(_is_value(cell) for cell, _ in pairs):
-            return named
+        if len(pairs) > 1 and any(_is_value(c) and _holds_values(u) and not any(map(is_number, u)) for c, u in pairs):
+            return named  # dates or amounts above more of them
         # In a table of nothing but text, a name is what does not come again below.
         return named or len(pairs) < 2 or 2 * sum(cell in column for cell, column in pairs) < len(pairs)
     if [cell for cell, _ in numbers] == [str(n) for n in range(len(numbers))]:
@@ -159,15 +159,18 @@ def _counts_columns(columns: Sequence[Sequence[str]]) -> bool:
 def _are_headings(numbers: Sequence[tuple[str, Sequence[str]]]) -> bool:
     """Whether these numbers rise in even steps as years or wavelengths do, which the row below does not."""
 
-    def rise_evenly(cells: Sequence[str]) -> bool:
-        if not all(cell.isascii() and cell.isdecimal() and len(cell) < 10 for cell in cells):
-            return False
-        steps = {b - a for a, b in pairwise(map(int, cells))}
-        years = all(1800 <= int(cell) <= 2100 for cell in cells)
-        return len(steps) == 1 and min(steps) > 0 and (years or len(cells) > 4)
+    def whole(cells: Iterable[str]) -> list[int]:
+        return [int(cell) for cell in cells if cell.isascii() and cell.isdecimal() and len(cell) < 10]
 
-    under = [column[0] if column else "" for _, column in numbers]
-    return rise_evenly([cell for cell, _ in numbers]) and not rise_evenly(under)
+    def are_years(values: list[int]) -> bool:
+        return len(values) == len(numbers) and all(1800 <= value <= 2100 for value in values)
+
+    def rise_evenly(values: list[int]) -> bool:
+        steps = {b - a for a, b in pairwise(values)}
+        return len(values) == len(numbers) and len(steps) == 1 and min(steps) > 0
+
+    own, under = whole(cell for cell, _ in numbers), whole(column[0] for _, column in numbers if column)
+    return rise_evenly(own) and (are_years(own) or len(own) > 4) and not (rise_evenly(under) or are_years(under))
 
 
 def gather(rows: Iterable[Record], layout: Layout, where: str, separator: str = "") -> tuple[list[int], list[pa.Array]]:

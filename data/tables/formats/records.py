@@ -98,17 +98,23 @@ def _is_aligned(separated: Sequence[Record], text: str) -> bool:
     if width < 2 or widths[width] < 0.8 * len(aligned) - 1 or widths[width] < min(2, len(aligned)):
         return False
     if 2 * sum(record.written == 1 for record in separated) > len(separated):
-        return True
+        return _count_numbers(record.cells for record in aligned) > 0  # or else it is prose
     rows = {record.row for record in aligned if len(record.cells) == width}
     by_space, by_separator = ([r.cells for r in head if r.row in rows] for head in (aligned, separated))
     if _count_numbers(by_space) < max(_count_numbers(by_separator), 1):
         return False
-    lumps = sum(any(not is_number(c) and _count_numbers([c.split()]) > 1 for c in cells) for cells in by_separator)
+    lumps = sum(map(_has_lump, by_separator))
     # Tabs that only align leave empty cells, and rows of uneven length.
     padded = len({len(cells) for cells in by_separator}) > 1 and all(
         sum(map(bool, cells)) == width for cells in by_separator
     )
     return 2 * lumps > len(by_separator) or padded
+
+
+def _has_lump(cells: list[str]) -> bool:
+    """Whether one cell holds several numbers, and more than there are beside it."""
+    beside = max(_count_numbers([cells]), 1)
+    return any(not is_number(cell) and _count_numbers([cell.split()]) > beside for cell in cells)
 
 
 def _count_numbers(rows: Iterable[list[str]]) -> int:

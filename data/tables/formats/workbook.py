@@ -21,6 +21,8 @@ from funemu.data.tables.table import Table
 _BLOCK_BYTES = 1 << 22
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]{1,9})(\d{1,12})["'][^>]*(?<!/)>""")
 _ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=["']e["'][^>]*(?<!/)>).*?[<:]v>([^<]*)""", re.DOTALL)
+_UNSAVED_RESULT = re.compile(rb"<c (?![^>]*t=.str)[^>]*><f[^>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>")
+_ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*?\br=["'](\d{1,12})["'][^>]*(?<!/)>""")
 
 
 @dataclass
@@ -31,6 +33,7 @@ class _Sheet:
     rows: int = 0
     columns: int = 0
     filled: int = 0
+    unsaved: int = 0  # formulas without a stored result
     errors: dict[int, dict[int, str]] = field(default_factory=dict)  # such as #DIV/0!, by row and column from 1
 
 
@@ -49,6 +52,11 @@ def read_workbook(stream: IO[bytes], where: str, known: Collection[str]) -> Tabl
     numbers, columns = gather(chain(head, rows), layout, where)
     others = sum(other.filled > 0 for other in sheets) - 1
     notes = [f"sheet {quote(sheet.name)} was read, as the largest of {others + 1}."] if others > 0 else []
+    if sheet.unsaved:
+        notes.append(
+            f"formulas without a stored result ({sheet.unsaved:,}) are gaps. Save it in a spreadsheet program."
+        )
+    has_fractions = any(isinstance(value, float) and value % 1 for values in cells for value in values)
     return Table(
         where,
         layout.names,
@@ -57,6 +65,7 @@ def read_workbook(stream: IO[bytes], where: str, known: Collection[str]) -> Tabl
         header_row=layout.header_row,
         numbered=layout.header_row is None,
         point_reason="the workbook's numbers",
+        decimal="." if has_fractions else None,
         notes=(*notes, *layout.notes),
     )
 
@@ -80,7 +89,10 @@ def _survey(archive: zipfile.ZipFile, member: str, name: str, where: str) -> _Sh
                 letters, rows = map(set, zip(*places, strict=True))
                 sheet.rows = max(sheet.rows, *map(int, rows))
                 sheet.columns = max(sheet.columns, *map(_column_number, letters))
-                check_shape(where, sheet.rows - HEAD_ROWS, sheet.columns, so_far=True)
+            elif b"c>" in whole:  # cells that do not give their place
+                sheet.rows = max([sheet.rows, *map(int, _ROW.findall(whole))])
+            check_shape(where, sheet.rows - HEAD_ROWS, sheet.columns, so_far=True)
+            sheet.unsaved += len(_UNSAVED_RESULT.findall(whole)) if b"<f" in whole else 0
             sheet.filled += len(places) or whole.count(b"c>")
             for tag, error in _ERROR_CELL.findall(whole) if b">#" in whole else ():
                 if place := _FILLED_CELL.match(tag):
