@@ -179,8 +179,8 @@ def test_a_test_cell_of_another_kind(load, train, words):
 
 
 def test_test_labels_may_end_with_a_full_stop(load):
-    dataset = load("39, <=50K\n50, >50K\n", test="|1x3 Cross validator\n25, >50K.\n")
-    assert (dataset.labels, dataset.test.targets.tolist()) == (("<=50K", ">50K"), [1])
+    dataset = load("39, <=50K\n50, >50K\n", test="|1x3 Cross validator\n25, >50K.\n26, >50K.\n")
+    assert (dataset.labels, dataset.test.targets.tolist()) == (("<=50K", ">50K"), [1, 1])
 
 
 def test_ids_that_look_alike_get_a_note(load):
