@@ -24,6 +24,8 @@ def why_unbounded(scenario: Scenario, name: str, network: Network, constants: Co
     outside = channel.error not in _BOUNDED_ERRORS or (channel.error != "none" and size > network.csi_error.min())
     if outside or channel.fades:
         return "the true channel can fall below the bound that the plan guards against"
+    if scenario.network.encoding:
+        return "the bound assumes uploads that are not rounded"
     held_back = scenario.unlearning.serve == "batch" and scenario.unlearning.batch_window
     cut_short = keys.faults or keys.stop_at_budget or (keys.policy != "wait" and keys.deadline)
     if held_back or cut_short or any(request.at for request in scenario.unlearning.requests):

@@ -10,12 +10,12 @@ from funemu.emulator.planning.accounting import accounted
 from funemu.emulator.planning.plans import Plan, paper_plan
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change, fill
-from funemu.emulator.setup.deployment import build_cell
-from funemu.emulator.setup.task import Task, prepare
+from funemu.emulator.setup.task import Task, cell_for, prepare
 from funemu.emulator.stages import Trained, train, unlearn_untimed
 from funemu.emulator.summary import Json
 from funemu.experiments.report.studies.csi_page import IGNORES, PERFECT, sections
 from funemu.experiments.rows import groups
+from funemu.experiments.studies import csi_links
 from funemu.experiments.studies.claims import SCHEMES
 from funemu.experiments.studies.statistics import describe, mean, present
 from funemu.experiments.studies.study import Findings, Job, Study, require
@@ -38,7 +38,8 @@ class Arm(NamedTuple):
 def _settle(scenario: Scenario) -> Scenario:
     calm = {"channel.coherence_time": None, "emulation.faults": (), "unlearning.requests": (), "plan.replan_every": 0}
     rules = {"emulation.policy": "wait", "emulation.stop_at_budget": False, "unlearning.stop": "gap"}
-    require(scenario, "csi", calm | rules | {"plan.model": "paper"})
+    radio = {"channel.speed": None, "network.downlink_power": None}
+    require(scenario, "csi", calm | rules | radio | {"plan.model": "paper", "learning.algorithm": "dane"})
     return fill(scenario, {"unlearning.methods": ["retrain"]})
 
 
@@ -68,15 +69,23 @@ def _rounds(job: Job, task: Task, plan: Plan) -> tuple[int, bool]:
     return job.once(("rounds", plan.schedule.steps), learn)
 
 
-def _work(job: Job, draws: range) -> list[Any]:
-    task, results = prepare(job.scenario, job.sources), []
+def _work(job: Job, chunk: range | int) -> list[Any]:
+    """A range of draws of the grid, or one network of the comparison of links."""
+    task = job.once("task", lambda: prepare(job.scenario, job.sources))
+    if isinstance(chunk, range):
+        return _grid(job, task, chunk)
+    return list(csi_links.work(job, task, chunk, lambda plan: _rounds(job, task, plan)[0]))
+
+
+def _grid(job: Job, task: Task, draws: range) -> list[Any]:
+    results = []
     for draw in draws:
         replay, found = Replay(job.scenario.at_draw(draw), task.cell.planned.ids), []
+        stayers = cell_for(task, job.scenario.at_draw(draw), job.sources).planned
         for arm in job.once("arms", lambda: _arms(job)):
             scenario = arm.scenario.at_draw(draw)
-            network = build_cell(scenario, job.sources).uploading(task.cell.network.upload_bits).planned
             # The study's bound stands in for a device table's own, too.
-            network = replace(network, csi_error=np.full(len(network.ids), scenario.network.csi_error))
+            network = replace(stayers, csi_error=np.full(len(stayers.ids), scenario.network.csi_error))
             try:
                 plan = paper_plan(scenario, network, task.dane_constants, bounded=False)
             except InfeasibleError:
@@ -95,6 +104,8 @@ def _work(job: Job, draws: range) -> list[Any]:
 
 
 def _conclude(job: Job, results: list[Any]) -> Findings:
+    links = csi_links.conclude(job, [found for found in results if isinstance(found, dict)])
+    results = [found for found in results if isinstance(found, list)]
     arms, rows, swept = _arms(job), [], len(job.grid(*_CHANNEL))
     tables = [np.array([found[k] for found in results], float) for k in range(len(arms))]
     compared = ~np.any([np.isnan(table[:, 0]) for table in tables], axis=0)
@@ -114,7 +125,8 @@ def _conclude(job: Job, results: list[Any]) -> Findings:
                 "compared": len(kept),
             }
             rows.append(row | _statistics(*kept[:, :3].T, *kept[:, 3 + 3 * k : 6 + 3 * k].T))
-    return Findings(rows, {"method": job.scenario.unlearning.methods[0], "best_bounds": _best_bounds(rows)})
+    findings = {"method": job.scenario.unlearning.methods[0], "best_bounds": _best_bounds(rows)}
+    return Findings(rows, findings, tables={"links": links} if links else {})
 
 
 def _statistics(delay_s: Array, planned_s: Array, reached: Array, time_s: Array, outage: Array, energy: Array) -> Json:
@@ -149,11 +161,11 @@ STUDY = Study(
         "network.csi_error": [0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6],
         "channel.error_size": [0.05, 0.1, 0.2, 0.3],
         "channel.error": ["worst", "uniform", "gaussian"],
-        "channel.link": ["fixed-rate", "adaptive"],
+        "channel.link": ["fixed-rate", "adaptive", "harq"],
         "plan.scheme": list(SCHEMES),
     },
     settle=_settle,
-    chunks=lambda job: job.draw_ranges(_CHUNK_DRAWS),
+    chunks=lambda job: [*job.draw_ranges(_CHUNK_DRAWS), *range(csi_links.networks(job))],
     work=_work,
     conclude=_conclude,
     sections=sections,

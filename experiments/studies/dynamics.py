@@ -23,12 +23,15 @@ from funemu.models.protocol.exchange import FAILURES
 # Each part moves one thing, and holds the others still.
 _STILL = {
     "channel.coherence_time": None,
+    "channel.speed": None,
     "plan.replan_every": None,
+    "plan.confidence": None,
     "unlearning.requests": None,
     "emulation.faults": None,
 }
 _LABELS = ("part", "case", "policy", "link", "coherence_time_s", "user")
 _MEASURES = ("time_s", "slowdown", "outage_rate", "rounds", "gap", "test_r2")
+_SPEEDS = ("3 km/h", "30 km/h")
 _SPACINGS = (0.2, 0.6, 1.5)  # between requests, in undisturbed runs
 _LATER_REQUESTS = 3
 _FAULT_AT, _FAULT_FOR = 0.3, 0.5  # in undisturbed runs
@@ -50,11 +53,12 @@ class _Draw:
         self.method = job.scenario.unlearning.methods[0]
         self.plan, outcomes = self.run({}, [{}])
         self.calm = outcomes[0]
+        self.allocator = self.plan.allocator(self.scenario.accounting, payload_of(prepare(self.scenario, job.sources)))
 
     def run(self, shared: Json, variants: list[Json]) -> tuple[Plan, list[Outcome]]:
         """One training, and unlearning under each variant."""
         scenario = change(self.scenario, shared)
-        planned = plan_and_train(prepare(scenario, self.job.sources))
+        planned = plan_and_train(prepare(scenario, self.job.sources), timed=False)
         plan = plan_method(planned, self.method)
         tasks = (prepare(change(scenario, variant), self.job.sources) for variant in variants)
         return plan, [unlearn(Trained(task, planned.history), plan, self.method) for task in tasks]
@@ -63,21 +67,35 @@ class _Draw:
         return {"time_s": time_s, "slowdown": time_s / self.calm.time_s if time_s and self.calm.time_s else None}
 
 
-def _fading(draw: _Draw) -> Iterator[Json]:
+def _faded(draw: _Draw, point: Scenario) -> Json:
     """The channel cannot change the learning, so the rounds are only timed."""
-    allocator = draw.plan.allocator(draw.scenario.accounting, payload_of(prepare(draw.scenario, draw.job.sources)))
+    conditions = conditions_of(change(point.at_draw(draw.draw), {"emulation.faults": None}))
+    meters = emulate(conditions, draw.allocator, draw.calm.script.execution())
+    return {
+        "link": point.channel.link,
+        "outage_rate": meters.outages / max(1, meters.uploads),
+        **draw.timed(None if meters.ending.kind in FAILURES else meters.time_s),
+    }
+
+
+def _fading(draw: _Draw) -> Iterator[Json]:
     for point in draw.job.grid("channel.link", "channel.coherence_time", "plan.replan_every"):
         every = point.plan.replan_every
-        conditions = conditions_of(change(point.at_draw(draw.draw), {"emulation.faults": None}))
-        meters = emulate(conditions, allocator, draw.calm.script.execution())
         yield {
             "case": "fading",
             "policy": "plan once" if not every else "every round" if every == 1 else f"every {every} rounds",
-            "link": point.channel.link,
             "coherence_time_s": point.channel.coherence_time,
-            "outage_rate": meters.outages / max(1, meters.uploads),
-            **draw.timed(None if meters.ending.kind in FAILURES else meters.time_s),
+            **_faded(draw, change(point, {"channel.speed": None})),
         }
+
+
+def _moving(draw: _Draw) -> Iterator[Json]:
+    """Jakes' fading, on the one plan."""
+    own = draw.job.scenario.channel.speed
+    for point in draw.job.grid("channel.link"):
+        for speed in _SPEEDS if own is None else [f"{3.6 * own:.6g} km/h"]:
+            keys = {"channel.speed": speed, "channel.coherence_time": None, "plan.replan_every": None}
+            yield {"case": speed, "policy": "plan once", **_faded(draw, change(point, keys))}
 
 
 def _requests(draw: _Draw) -> Iterator[Json]:
@@ -133,13 +151,25 @@ def _learnt(outcome: Outcome) -> Json:
     return {key: getattr(outcome, key) for key in ("rounds", "gap", "test_r2", "reached")}
 
 
-_PARTS: dict[str, Callable[[_Draw], Iterator[Json]]] = {"fading": _fading, "requests": _requests, "faults": _faults}
+_PARTS: dict[str, Callable[[_Draw], Iterator[Json]]] = {
+    "fading": _fading,
+    "requests": _requests,
+    "faults": _faults,
+    "moving": _moving,
+}
+
+
+def _chunks(job: Job) -> list[tuple[int, str]]:
+    """Those of "moving" come last, so that the others keep the places that stored folders know them by."""
+    chunks = [(draw, part) for draw in range(job.draws) for part in _PARTS]
+    return sorted(chunks, key=lambda chunk: chunk[1] == "moving")
 
 
 def _work(job: Job, chunk: tuple[int, str]) -> list[Any]:
     blank = dict.fromkeys((*_LABELS, *_MEASURES, "reached")) | {"part": chunk[1]}
     try:
-        return [blank | found for found in _PARTS[chunk[1]](_Draw(job, chunk[0]))]
+        draw = job.once(("draw", chunk[0]), lambda: _Draw(job, chunk[0]))
+        return [blank | found for found in _PARTS[chunk[1]](draw)]
     except InfeasibleError:
         return []
 
@@ -165,10 +195,10 @@ STUDY = Study(
     axes={
         "channel.coherence_time": ["10 ms", "100 ms", "1 s"],
         "plan.replan_every": [0, 10, 1],
-        "channel.link": ["fixed-rate", "adaptive"],
+        "channel.link": ["fixed-rate", "adaptive", "harq"],
     },
     settle=_settle,
-    chunks=lambda job: [(draw, part) for draw in range(job.draws) for part in _PARTS],
+    chunks=_chunks,
     work=_work,
     conclude=_conclude,
     sections=sections,

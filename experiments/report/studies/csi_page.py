@@ -7,6 +7,7 @@ import numpy as np
 from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import legend, line_style
 from funemu.experiments.report.page import Chart, Section, Table, number, percent, seconds
+from funemu.experiments.report.studies.csi_links_page import link_sections
 from funemu.experiments.rows import distinct, groups, where
 from funemu.models.allocation.schemes import SCHEMES
 
@@ -26,14 +27,17 @@ def sections(stored: Json) -> list[Section]:
         return "none" if entry["bound"] is None else f"{entry['bound']:g}: {seconds(entry['time_s'])}"
 
     body = [[link, error, *map(cell, own)] for (link, error), own in groups(best, "link", "error").items()]
+    accounting = stored["scenario"]["emulation"]["accounting"]
     about = (
-        f"{found['method']} under {SCHEMES[scheme].label}, on the {compared:,} draws that are feasible at every bound. "
+        f"{found['method']} under {SCHEMES[scheme].label} and {accounting} accounting, "
+        f"on the {compared:,} draws that are feasible at every bound. "
         f"With perfect CSI it takes {seconds(perfect['mean_time_s'])}. A cell gives the bound and its mean time."
     )
     if short := max(row["short_of_accuracy"] for row in everything):
         about += f" In up to {short:,} draws the method stops short of ε₀, and the time is until then."
     maps = [_heat_map(own, perfect, *names) for names, own in groups(rows, "link", "error").items()]
     return [
+        *link_sections(stored.get("tables", {}).get("links", [])),
         Section(
             "The bound with the least emulated time, by true error size",
             [about, Table(["link", "error", *(f"{size:g}" for size in sizes)], body, labels=2)],

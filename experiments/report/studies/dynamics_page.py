@@ -1,5 +1,6 @@
 """Fading, requests and faults."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,8 @@ from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import legend, log_scale, series, short
 from funemu.experiments.report.page import Chart, Section, Table, interval, number, percent, seconds
 from funemu.experiments.rows import distinct, groups, where
+
+_WORTHWHILE = 0.9
 
 
 def sections(stored: Json) -> list[Section]:
@@ -31,13 +34,21 @@ def sections(stored: Json) -> list[Section]:
         ]
         for row in faults
     ]
+    moving = where(stored["rows"], part="moving")
+    jakes = [
+        "With Jakes' fading, where a device may start in a fade:",
+        _by_policy(moving, {"link": "link", "case": "speed"}, faded),
+    ]
     return [
+        Section("Advice", _advice(fading, moving), on_screen=True),
         Section(
             "Fading: mean time (and outage rate)",
             [
                 f"{method} under {stored['scenario']['emulation']['accounting']} accounting, with a Rician factor of "
-                f"{channel['rician_k']:g}. Planning again costs no time here.",
+                f"{channel['rician_k']:g}. Planning again costs no time here. "
+                "Under HARQ, an outage is an upload that needs increments.",
                 _by_policy(fading, {"link": "link", "coherence_time_s": "coherence"}, faded),
+                *(jakes if moving else ()),
                 *(_fading_chart(link, own) for (link,), own in groups(fading, "link").items()),
             ],
             on_screen=True,
@@ -64,6 +75,39 @@ def sections(stored: Json) -> list[Section]:
             on_screen=True,
         ),
     ]
+
+
+def _advice(fading: list[Json], moving: list[Json]) -> list[str]:
+    once = [row for row in (*fading, *moving) if row["policy"] == fading[0]["policy"]]
+    links = {link: own for (link,), own in groups(once, "link").items()}
+    real = [link for link in links if link != "adaptive"] or list(links)
+    best = min(real, key=lambda link: max(map(_slowdown, links[link])))
+    spans = "; ".join(f"{link}, {_span(own)}" for link, own in links.items())
+    ideal = " The adaptive link knows the channel, which no real one does." if "adaptive" in links else ""
+    advice = [f"Under fading, use the {best} link. Over the time without fading, each link takes: {spans}.{ideal}"]
+    for link in real:
+        gains = []
+        for (coherence_s,), own in groups(where(fading, link=link), "coherence_time_s").items():
+            quickest = min(own, key=_slowdown)
+            if _slowdown(quickest) < _WORTHWHILE * _slowdown(own[0]):
+                gains.append(
+                    f"{quickest['policy']} at a coherence time of {seconds(coherence_s)} ({_time(quickest)} against "
+                    f"{_time(own[0])})"
+                )
+        if len(distinct(fading, "policy")) > 1:
+            verdict = f"plan again {', and '.join(gains)}" if gains else "planning again gains less than a tenth"
+            advice.append(f"On the {link} link, {verdict}.")
+    return advice
+
+
+def _slowdown(row: Json) -> float:
+    return math.inf if row["unfinished"] or row["mean_slowdown"] is None else row["mean_slowdown"]
+
+
+def _span(rows: list[Json]) -> str:
+    known = [row["mean_slowdown"] for row in rows if row["mean_slowdown"] is not None]
+    span = " to ".join(dict.fromkeys(map(number, (min(known), max(known))))) + " times" if known else "no known time"
+    return span + (", and some runs never end" if any(row["unfinished"] for row in rows) else "")
 
 
 def _time(row: Json) -> str:

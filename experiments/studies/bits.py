@@ -1,0 +1,134 @@
+"""Bits against rounds: narrower uploads make a round quicker, and their noise may ask for more rounds."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+from funemu.emulator.planning.exchanges import Demand, schedule_demands
+from funemu.emulator.planning.payload import payload_of
+from funemu.emulator.preparation import plan_and_train
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import change, read_scenario
+from funemu.emulator.setup.task import Task, prepare
+from funemu.emulator.stages import RECOVERED_WITHIN, Outcome, Trained, unlearn_untimed
+from funemu.emulator.summary import Json
+from funemu.experiments.presets import PRESETS
+from funemu.experiments.report.studies.bits_page import sections
+from funemu.experiments.studies.statistics import describe
+from funemu.experiments.studies.study import Findings, Job, Study, by_setting, require
+from funemu.models.allocation.schemes import SCHEMES
+from funemu.models.errors import InfeasibleError
+from funemu.models.protocol.exchange import Count
+from funemu.models.protocol.history import Recorder
+
+_ALGORITHMS = ("dane", "lbfgs", "fedavg")
+_FLOATS = (32, 16)  # the first is the reference
+_LABELS = ("algorithm", "model", "learnt_on", "encoding", "bits_per_weight")
+_MEASURES = ("rounds", "time_s", "bits", "energy_j", "gap", "test_accuracy")
+_PATIENCE = {"dane": 4.0, "lbfgs": 10.0, "fedavg": 1.5}  # the rounds allowed, over those of the reference
+
+
+def _settle(scenario: Scenario) -> Scenario:
+    calm = {"channel.coherence_time": None, "channel.speed": None, "emulation.faults": (), "unlearning.requests": ()}
+    require(scenario, "bits", calm | {"unlearning.stop": "gap", "network.encoding": None})
+    return scenario
+
+
+def _learner(job: Job, algorithm: str) -> Scenario:
+    """The scenario's own model where this algorithm suits it, and otherwise a stand-in over the same radio."""
+    own = job.scenario
+    if (algorithm == "fedavg") != (own.learning.algorithm == "fedavg"):
+        radio = own.network.model_dump(include={"area", "bandwidth", "noise_density", "csi_error", "downlink_power"})
+        shared = {f"network.{key}": value for key, value in radio.items()} | {"seed": own.seed, "draw": own.draw}
+        own = read_scenario(PRESETS["neural"] if algorithm == "fedavg" else None, shared)
+    keys = {"learning.algorithm": algorithm, "unlearning.methods": ["retrain"], "audit.trigger": False}
+    return change(own, keys | {"plan.model": "measured", "network.encoding": "float", "network.bits_per_weight": 32})
+
+
+def _work(job: Job, chunk: tuple[int, str]) -> list[Any]:
+    """Retraining at each width, with the local steps that suit 32 bits."""
+    draw, algorithm = chunk
+    # DANE may not suit a scenario that was written for L-BFGS.
+    if algorithm == "dane" and job.scenario.learning.algorithm == "lbfgs":
+        return []
+    task = prepare(_learner(job, algorithm).at_draw(draw), job.sources)
+    try:
+        steps = plan_and_train(task, timed=False).steps if task.constants else 1
+    except InfeasibleError:
+        return []
+    reference = _retrained(task, steps)
+    most = max(1, round(_PATIENCE[algorithm] * reference.rounds))
+    limits = {"learning.rounds": most, "learning.max_rounds": min(most, task.scenario.learning.max_rounds)}
+    stochastic = [("stochastic", width) for width in sorted(job.values("network.bits_per_weight"), reverse=True)]
+    results = []
+    for encoding, width in (*(("float", width) for width in _FLOATS), *stochastic):
+        keys = limits | {"network.encoding": encoding, "network.bits_per_weight": width}
+        own = replace(task, scenario=change(task.scenario, keys))
+        outcome = _retrained(own, steps) if results else reference
+        labels = (algorithm, task.scenario.learning.model, task.data.name, encoding, width)
+        results.append(dict(zip(_LABELS, labels, strict=True)) | _measured(own, outcome, reference))
+    return results
+
+
+def _retrained(task: Task, steps: int) -> Outcome:
+    """It needs nothing of training but the start."""
+    network, start = task.cell.network, task.model.start
+    history = Recorder(network.ids, network.samples, start, 1).history(start)
+    return unlearn_untimed(Trained(task, history, timed=False), steps, "retrain")
+
+
+def _rounds_needed(outcome: Outcome, reference: Outcome) -> int | None:
+    """To ε₀; under FedAvg, to within a point of the reference's last test accuracy, or 1% of its RMSE."""
+    if outcome.gap is not None:
+        return outcome.rounds if outcome.reached else None
+    if reference.test_accuracy is not None:
+        target = reference.test_accuracy - RECOVERED_WITHIN
+        return next((row.round for row in outcome.log if (row.test_accuracy or 0.0) >= target), None)
+    most = (reference.test_rmse or 0.0) * (1 + RECOVERED_WITHIN)
+    return next((row.round for row in outcome.log if row.test_rmse is not None and row.test_rmse <= most), None)
+
+
+def _measured(task: Task, outcome: Outcome, reference: Outcome) -> Json:
+    """The cost of the rounds that were needed, on the best allocation for them and with no channel errors."""
+    rounds, payload, stayers = _rounds_needed(outcome, reference), payload_of(task), task.cell.planned
+    alike = outcome.log[min(reference.rounds, len(outcome.log) - 1)]  # after as many rounds as the reference ran
+    found = dict.fromkeys(_MEASURES) | {"gap": outcome.gap, "test_accuracy": alike.test_accuracy}
+    counts = Counter(ask.exchange for asks in outcome.script.rounds[: rounds or 0] for ask in asks)
+    demands = [
+        Demand(exchange, Count(n, n, n), n, replace(stayers, upload_bits=payload.bits(exchange)))
+        for exchange, n in counts.items()
+    ]
+    if rounds is None or not (schedule := schedule_demands(stayers, demands, SCHEMES[task.scenario.plan.scheme])):
+        return found | {"rounds": rounds}
+    keys, phases = task.scenario.emulation, [(counts[phase.exchange], phase) for phase in schedule.phases.values()]
+    waits_s = sum(
+        n * (keys.downlink_time + keys.station_time + payload.broadcast_s(one, stayers)) for one, n in counts.items()
+    )
+    return found | {
+        "rounds": rounds,
+        "time_s": waits_s + sum(n * phase.duration_s for n, phase in phases),
+        "bits": sum(n * phase.network.upload_bits * len(stayers.ids) for n, phase in phases),
+        "energy_j": sum(n * float(phase.energy_j.sum()) for n, phase in phases),
+    }
+
+
+def _conclude(job: Job, results: list[Any]) -> Findings:
+    rows = []
+    for setting, runs in by_setting(results, *_LABELS):
+        row = setting | {"draws": len(runs), "reached": sum(run["time_s"] is not None for run in runs)}
+        for key in _MEASURES:
+            row |= describe(key, [run[key] for run in runs])
+        rows.append(row)
+    return Findings(rows, {"patience": _PATIENCE})
+
+
+STUDY = Study(
+    title="How few bits should an upload have?",
+    draws=5,
+    axes={"network.bits_per_weight": [1, 2, 3, 4, 6, 8, 12]},
+    settle=_settle,
+    chunks=lambda job: [(draw, algorithm) for draw in range(job.draws) for algorithm in _ALGORITHMS],
+    work=_work,
+    conclude=_conclude,
+    sections=sections,
+)
