@@ -23,7 +23,7 @@ from funemu.models.errors import InfeasibleError
 _COARSE, _WIDEST = 5, 99  # in hundredths
 _TOLERATED_FAILURES = 0.01
 _HOPELESS = 1.5  # times the best, for a wider guard even without any error
-_SAMPLES = {"still": (100, 25), "lasting": (2000, 1), "fading": (100, 100), "replanned": (20, 60)}  # runs, rounds
+_SAMPLES = {"still": (200, 6), "lasting": (2000, 1), "fading": (100, 100), "replanned": (20, 60)}  # runs, rounds
 
 
 class Cost(NamedTuple):

@@ -2,7 +2,7 @@
 
 from funemu.data.errors import InputError
 from funemu.data.messages import quote, suggest
-from funemu.experiments.studies import csi, dynamics, figures, lemma1, methods, sweep
+from funemu.experiments.studies import bits, csi, dynamics, figures, lemma1, methods, sweep
 from funemu.experiments.studies.study import Study
 
 STUDIES = {
@@ -12,6 +12,7 @@ STUDIES = {
     "methods": methods.STUDY,
     "csi": csi.STUDY,
     "dynamics": dynamics.STUDY,
+    "bits": bits.STUDY,
 }
 
 

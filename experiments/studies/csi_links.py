@@ -22,7 +22,7 @@ from funemu.models.errors import InfeasibleError
 
 TINY_ERROR = 1e-6
 _KEYS = ("accounting", "error_lasts", "error", "link")
-_DRAWS_FOR_EACH, _MOST_NETWORKS = 50, 20
+_DRAWS_FOR_EACH, _MOST_NETWORKS = 100, 10
 _CHANNELS = 5  # draws of the errors for each network
 _USUAL_SIZE = 0.2
 _GRID = [k / 50 for k in range(41)]
