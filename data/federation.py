@@ -11,7 +11,7 @@ from funemu.data.dataset import Dataset, Floats, Indices, Mask, Rows
 from funemu.data.errors import InputError
 from funemu.data.fitting.columns import fit_columns
 from funemu.data.fitting.preprocess import PREPROCESSORS
-from funemu.data.fitting.scaling import Preparation, choose_scaling, fit_scaling
+from funemu.data.fitting.scaling import Preparation, choose_scaling, fit_scaling, with_unit_target
 from funemu.data.fitting.targets import Goal, Target, are_classes, choose_goal, describe_target, fit_target
 from funemu.data.limits import MAX_USERS
 from funemu.data.messages import quote, suggest
@@ -35,6 +35,7 @@ class Federation:
     validation_unseen: bool = False  # False where rows are so scarce that these are some of the kept ones
     forgets: dict[str, Mask] = field(default_factory=dict)  # for each leaver, which rows of its shard
     target: Target = _NUMBER
+    target_scale: float = 1.0  # An error times this is in the target's own units.
     preprocess: str = "none"
     image_shape: tuple[int, int, int] | None = None  # where a row is still an image
     trigger: Literal["column", "patch"] | None = None
@@ -72,6 +73,7 @@ def federate(
     concentration: float = 0.5,
     test_share: float | None = None,
     request: PartialRequest = _WHOLE,
+    unit_target: bool = False,
 ) -> Federation:
     """Share out and preprocess the rows. Nothing is fitted on a row that is to be forgotten.
 
@@ -86,6 +88,7 @@ def federate(
         goal: What the model predicts. By default, two classes if there is a threshold, and otherwise a number.
         classes: Classes that the model has even if only leavers hold them.
         test_share: The share held out where the dataset has no test rows. By default, rows that nobody holds serve.
+        unit_target: Whether "scaled" and "log-scaled" also give a numeric target a variance of 1, as a network needs.
 
     Raises:
         InputError: A name is unknown, the rows are too few, or the targets do not suit the goal.
@@ -109,6 +112,8 @@ def federate(
     target = _fit_target(dataset, forgetting, named, goal, threshold or 0.0)
     _check_threshold(dataset, split, target)
     preprocess, preparation, notes = _fit_features(dataset, roles, preprocess, target)
+    if unit_target and target.goal == "number" and preprocess in ("scaled", "log-scaled"):
+        preparation = with_unit_target(preparation, dataset, roles.fitted)
     shards, forgets, dropped = _shards(dataset, split, forgetting, preparation)
     return Federation(
         shards=shards,
@@ -118,6 +123,7 @@ def federate(
         validation_unseen=roles.validation_unseen,
         forgets=forgets,
         target=target,
+        target_scale=preparation.target_scale,
         preprocess=preprocess,
         image_shape=None if PREPROCESSORS[preprocess].centres else dataset.image_shape,
         notes=(*notes, *target.notes, *dropped, *roles.notes),

@@ -1,6 +1,6 @@
 """Rows made ready for a model, and the choice of the scaling that learns best."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,12 +23,13 @@ class Preparation:
     transform: Transform
     target: Target
     target_mean: float
+    target_scale: float = 1.0
 
     def rows(self, source: Rows, indices: Indices) -> Rows:
         """These rows of `source`, ready to train on. Raises InputError if their squares overflow."""
         with np.errstate(over="ignore", invalid="ignore"):
             targets = self.target.encode(source.targets[indices].astype(np.float64)) - self.target_mean
-            return _checked(Rows(self.transform(source.features, indices), targets), self.source)
+            return _checked(Rows(self.transform(source.features, indices), targets / self.target_scale), self.source)
 
 
 def fit_scaling(dataset: Dataset, fitted: Indices, preprocess: str, encoder: Encoder, target: Target) -> Preparation:
@@ -39,6 +40,13 @@ def fit_scaling(dataset: Dataset, fitted: Indices, preprocess: str, encoder: Enc
         with np.errstate(over="ignore", invalid="ignore"):  # Targets that are too large are refused later.
             mean = float(target.encode(dataset.train.targets[fitted]).mean())
     return Preparation(dataset.name, transform, target, mean)
+
+
+def with_unit_target(preparation: Preparation, dataset: Dataset, fitted: Indices) -> Preparation:
+    """Also divide a numeric target by its standard deviation over the training rows `fitted`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        spread = float(preparation.target.encode(dataset.train.targets[fitted]).std())
+    return replace(preparation, target_scale=spread if 0 < spread < np.inf else 1.0)
 
 
 def choose_scaling(dataset: Dataset, fitted: Indices, encoder: Encoder, target: Target) -> str:

@@ -15,6 +15,7 @@ from funemu.data.sharing.split import training_rows
 from funemu.data.tables.devices import DeviceTable
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change, is_given
+from funemu.emulator.scenario.radio import radio_notes
 from funemu.emulator.scenario.unlearning import Request, UnlearningKeys
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.sizes import fit_sizes
@@ -86,6 +87,7 @@ def build_cell(scenario: Scenario, sources: Sources) -> Cell:
     ids = _ids(scenario, table, owners)
     columns = dict(table.columns) if table else {}
     notes = [*filter(None, [scenario.note]), *(table.notes if table else ()), *fitting_notes]
+    notes += radio_notes(scenario.network, scenario.channel)
     if owners:
         share = 0.0 if sources.dataset(scenario).test else scenario.data.test_share or 0.0
         owned = _owned_samples(ids, owners, columns.get("samples"))
@@ -148,6 +150,11 @@ def _device_draws(seed: int, draw: int, user: str) -> tuple[float, ...]:
 
 def _network(scenario: Scenario, ids: tuple[str, ...], columns: dict[str, Array]) -> Network:
     keys, device = scenario.network, scenario.device
+    if keys.csi_error == "auto":  # A run and a plan settle it before they come here.
+        raise InputError(
+            'network.csi_error: a study needs a number here. To compare "auto", use `study csi`, or a sweep with '
+            "--over network.csi_error=0.1,auto."
+        )
     drawn = np.array([_device_draws(scenario.seed, scenario.draw, user) for user in ids])
     if "gain_db" in columns or "distance_m" in columns:
         distance = columns.get("distance_m", np.full(len(ids), np.nan))

@@ -50,6 +50,7 @@ def share_rows(scenario: Scenario, cell: Cell, dataset: Dataset) -> tuple[Federa
         classes=data.classes,
         leavers=leavers,
         request=request,
+        unit_target=scenario.learning.model != AUTO and not MODELS[scenario.learning.model].convex,
         rng=stream(scenario.seed, "partition", scenario.draw),
     )
     _check_rows(federation)
@@ -140,8 +141,8 @@ def _choose_ridge(federation: Federation) -> tuple[float, str]:
     path = ridge_path(train, unseen, outputs)
     how = f"on {len(unseen):,} rows that no user holds" if unseen and len(unseen) >= ENOUGH_ROWS else None
     return RIDGES[path.chosen], (
-        f"The ridge is {RIDGES[path.chosen]:g}, the largest that scores nearly as well as the best "
-        f"{how or 'in cross-validation on the rows that are kept'}."
+        f"The ridge is {RIDGES[path.chosen]:g}, the largest with which a linear model scores nearly as well as the "
+        f"best {how or 'in cross-validation on the rows that are kept'}."
     )
 
 

@@ -18,8 +18,8 @@ class Scores(NamedTuple):
     accuracy: float | None = None
 
 
-def scorer(model: Model, rows: Rows | None) -> Callable[[np.ndarray], Scores]:
-    """The scores on these rows as a function of the weights. An error is in the target's own units."""
+def scorer(model: Model, rows: Rows | None, target_scale: float = 1.0) -> Callable[[np.ndarray], Scores]:
+    """The scores on these rows as a function of the weights. `target_scale` puts an error in the target's own units."""
     if not rows:
         return lambda weights: Scores()
     score, variance = model.scorer(rows), float(rows.targets.var())
@@ -29,7 +29,7 @@ def scorer(model: Model, rows: Rows | None) -> Callable[[np.ndarray], Scores]:
         if error is None:
             return Scores(accuracy=accuracy)
         r2 = 1 - error / variance if variance else math.nan
-        return Scores(math.sqrt(error), r2 if math.isfinite(r2) else None, accuracy)
+        return Scores(target_scale * math.sqrt(error), r2 if math.isfinite(r2) else None, accuracy)
 
     return scores
 

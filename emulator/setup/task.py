@@ -212,7 +212,7 @@ def _build(scenario: Scenario, cell: Cell, sources: Sources) -> Task:
         kept=kept,
         forgotten=forgotten,
         constants=measured.constants,
-        scores=scorer(model, federation.test),
+        scores=scorer(model, federation.test, federation.target_scale),
         validation_score=validator(model, federation.validation),
         notes=(*dataset.notes, *notes, *measured.notes),
         enclosed=measured.enclosed,
@@ -262,9 +262,8 @@ def _facts(dataset: Dataset, federation: Federation, test_share: float | None) -
 def _completed(cell: Cell, scenario: Scenario, task: Task) -> Cell:
     """With what only the rows and the model can tell."""
     cell, keys, weights, notes = cell.holding(task.federation), scenario.network, len(task.model.start), []
-    if keys.rounding or keys.upload_size == "model":
-        bits = keys.rounding.bits(weights) if keys.rounding else weights * keys.bits_per_weight
-        cell = cell.uploading(float(bits))
+    if keys.sized_by_model:
+        cell = cell.uploading(bits := keys.upload_bits(weights))
         notes.append(f"The upload follows from the model: {weights:,} weights take {bits / 1e3:,.2f} kbit.")
     if cell.cycles_per_operation is not None:
         operations, (low, high) = task.model.flops_per_row(), CYCLES_PER_OPERATION

@@ -93,9 +93,11 @@ def test_practical_learns_as_well_as_scikit_learn(load, model):
     assert (outcome.test_r2 if model == "ridge" else outcome.test_accuracy) > score - 0.03
 
 
-def test_errors_are_in_the_targets_units():
-    data = frame(2000).dropna()
-    assert run(practical(EXACT), data=data).methods["lbfgs"].test_rmse == pytest.approx(500, rel=0.1)
+@pytest.mark.parametrize("model", ["ridge", "mlp"])
+def test_errors_are_in_the_targets_units(model):
+    keys = {"learning.model": model, "learning.hidden": 3, "learning.ridge": 0.003, "network.users": 3}
+    result = run(practical(EXACT | keys), data=frame(2000).dropna())
+    assert result.methods["lbfgs"].test_rmse == pytest.approx(500, rel=0.15)
 
 
 @pytest.mark.parametrize(
