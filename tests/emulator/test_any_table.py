@@ -5,16 +5,14 @@ import pandas as pd
 import pytest
 import tomli_w
 from sklearn import datasets
-from sklearn.linear_model import LogisticRegression, RidgeCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 from funemu.data.dataset import Rows, join_rows
-from funemu.emulator import InputError, change, plan, read_scenario, run
+from funemu.emulator import InputError, plan, read_scenario, run
 from funemu.emulator.scenario.loading import resolved
 from funemu.emulator.setup.deployment import build_cell
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import prepare, with_shards
+from funemu.experiments.benchmark.accuracy import compare
 from funemu.experiments.presets import PRESETS
 
 EXACT = {"unlearning.methods": ["lbfgs"]}
@@ -83,14 +81,11 @@ def test_a_plan_without_the_model_has_the_runs_users():
 def test_practical_learns_as_well_as_scikit_learn(load, model):
     features, targets = load(return_X_y=True)
     data = features, targets.astype(str).astype(object) + "-class" if model == "softmax" else targets
-    result = run(practical(EXACT), data=data)
-    raw = task_of(change(result.scenario, {"data.preprocess": "none"}), data).federation
-    train, outcome = join_rows(raw.kept.values()), result.methods["lbfgs"]
-    theirs = make_pipeline(StandardScaler(), RidgeCV() if model == "ridge" else LogisticRegression())
-    score = theirs.fit(train.features, train.targets).score(raw.test.features, raw.test.targets)
-    assert result.scenario.learning.model == model
-    assert any(f'The model is "{model}"' in note for note in result.notes)
-    assert (outcome.test_r2 if model == "ridge" else outcome.test_accuracy) > score - 0.03
+    sources = Sources(data=data)
+    task, ours, theirs = compare(sources.settle(practical()), sources)
+    assert task.scenario.learning.model == model
+    assert any(f'The model is "{model}"' in note for note in task.notes)
+    assert ours == pytest.approx(theirs, abs=0.03)
 
 
 @pytest.mark.parametrize("model", ["ridge", "mlp"])
