@@ -2,7 +2,7 @@
 
 from funemu.data.errors import InputError
 from funemu.data.messages import quote, suggest
-from funemu.experiments.studies import bits, csi, dynamics, figures, lemma1, methods, sweep
+from funemu.experiments.studies import bits, csi, dynamics, figures, leaderboard, lemma1, methods, sweep
 from funemu.experiments.studies.study import Study
 
 STUDIES = {
@@ -10,6 +10,7 @@ STUDIES = {
     "sweep": sweep.STUDY,
     "lemma1": lemma1.STUDY,
     "methods": methods.STUDY,
+    "leaderboard": leaderboard.STUDY,
     "csi": csi.STUDY,
     "dynamics": dynamics.STUDY,
     "bits": bits.STUDY,
