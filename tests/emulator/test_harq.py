@@ -5,10 +5,12 @@ import math
 import numpy as np
 import pytest
 from networks import network
-from timelines import clock, schedule, timeline
+from timelines import clock, dane_rounds, schedule, timeline
 
 from funemu.emulator.engine.uplink import Grant, Uplink, radio_of
-from funemu.emulator.scenario.loading import read_scenario
+from funemu.emulator.pipeline import plan
+from funemu.emulator.planning.accounting import accounted
+from funemu.emulator.scenario.loading import change, read_scenario
 
 
 def channel(**keys):
@@ -102,3 +104,20 @@ def test_an_upload_that_is_cut_short_leaves_the_channel_usable():
     late = {"emulation.policy": "go-on", "emulation.deadline": "8 s", "emulation.patience": 100}
     meters = clock(20, channel(error="none", coherence_time="0.3 s") | late)
     assert meters.ending.kind == "counted" and meters.missed_deadlines > 5
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        *({"coherence_time": time, "error": "uniform"} for time in ("10 ms", "100 ms", "1 s")),
+        {"error": "worst", "error_size": 0.5, "error_lasts": "run"},
+    ],
+)
+def test_harq_is_within_a_quarter_of_the_link_that_knows_the_channel(truth):
+    for draw in range(2):
+        scenario = read_scenario(settings={"learning.smoothness": 4, "learning.strong_convexity": 2, "draw": draw})
+        rounds = accounted(plan(scenario).schedule, "protocol")
+        harq, ideal = (
+            dane_rounds(change(scenario, channel(link=n, **truth)), rounds, 15) for n in ("harq", "adaptive")
+        )
+        assert harq.ending.kind == "counted" and harq.outages and harq.time_s <= 1.25 * ideal.time_s

@@ -3,7 +3,7 @@
 from typing import Any
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.drawing import legend, line_style, log_scale
+from funemu.experiments.report.drawing import legend, line_style
 from funemu.experiments.report.page import Chart, Section, Table, counted, interval, number, percent, quantity, seconds
 from funemu.experiments.rows import groups, where
 from funemu.models.training.catalogue import ALGORITHMS
@@ -97,10 +97,9 @@ def _chart(learners: list[list[Json]], measure: str, label: str) -> Chart:
             name = f"{ALGORITHMS[rows[0]['algorithm']].label}, {rows[0]['model']}"
             axes.plot(x, [row[key] / rows[0][key] for row in own], label=name, **line_style(k))
             widths |= {row["bits_per_weight"] for row in rows}
-        axes.set(xlabel="Bits for each number", ylabel=f"{label} over 32-bit floats'", xscale="log")
+        axes.set(xlabel="Bits for each number", ylabel=f"{label} over 32-bit floats'", xscale="log", ylim=(0, None))
         axes.set_xticks(sorted(widths), map(str, sorted(widths)))
         axes.set_xticks([], minor=True)
-        log_scale(axes)
         legend(axes, 3)
 
     caption = f"{label} by width. A line ends where a draw misses its target."

@@ -10,6 +10,7 @@ from funemu.experiments.report.page import ABSENT, Chart, Section, Table, counte
 from funemu.experiments.rows import distinct, groups, where
 
 _GUARDS = {"no_guard": "no guard", "matched": "guard = size", "chosen": "chosen guard"}
+_HATCHES = ("", "//", "..")
 _LASTS = {"attempt": "one attempt", "round": "a round", "run": "the whole run"}
 
 
@@ -108,7 +109,7 @@ def _chart(rows: list[Json]) -> Chart:
         places = np.arange(len(rows))
         for k, (name, label) in enumerate(_GUARDS.items()):
             ratios = [0 if row[f"{name}_unfinished"] else row[f"{name}_s"] / row["perfect_s"] for row in rows]
-            bars = axes.barh(places + 0.27 * (k - 1), ratios, 0.25, label=label, color=COLOURS[k], hatch="/" * k)
+            bars = axes.barh(places + 0.27 * (k - 1), ratios, 0.25, label=label, color=COLOURS[k], hatch=_HATCHES[k])
             axes.bar_label(bars, [f"{ratio:.2f}" if ratio else "runs fail" for ratio in ratios], fontsize=8, padding=2)
         axes.set_yticks(places, [f"{row['link']},\nfor {_LASTS[row['error_lasts']]}" for row in rows])
         axes.set(xlabel="Time over that with perfect CSI", ylim=(len(rows) - 0.5, -0.5))

@@ -1,0 +1,61 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scenarios import small
+
+from funemu.emulator import run
+from funemu.experiments.rows import where
+from funemu.experiments.studies.running.runner import study_page
+
+
+@pytest.fixture
+def study(funemu, tiny, monkeypatch):
+    monkeypatch.setattr("funemu.experiments.report.html.render", lambda chart, *formats: [b"" for _ in formats])
+
+    def call(name, *arguments):
+        given = (*tiny(), "--set", "learning.eta=0.1", *arguments)
+        stored = funemu("study", name, *given, "--draws", 1, "--jobs", 1, "--out", name, "--json").json
+        first = study_page(stored).sections[0]
+        assert first.title == "Advice"
+        return stored, " ".join(first.blocks)
+
+    return call
+
+
+def test_csi_tells_the_lack_of_a_margin_from_the_error(study, tmp_path):
+    over = ["network.csi_error=0.2", "channel.error_size=0.2", "channel.error=uniform", "plan.scheme=proposed"]
+    stored, advice = study("csi", *(part for axis in over for part in ("--over", axis)))
+    links = where(stored["tables"]["links"], accounting="protocol")
+    (fixed,), (harq,) = (where(links, link=link, error_lasts="attempt") for link in ("fixed-rate", "harq"))
+    assert fixed["no_margin_s"] == fixed["no_guard_s"] > 1.5 * fixed["perfect_s"]
+    assert harq["perfect_s"] < harq["no_margin_s"] <= 1.125 * harq["perfect_s"]
+    (lasting,) = where(links, link="fixed-rate", error_lasts="run")
+    assert lasting["no_guard_unfinished"] > lasting["chosen_unfinished"] == 0
+    assert "price of a link with no margin" in advice
+    keys = {"emulation.accounting": "protocol", "unlearning.methods": "retrain", "network.csi_error": 0}
+    keys |= {"channel.link": "harq", "channel.error_size": 0.2}
+    assert run(small(tmp_path, keys)).methods["retrain"].time_s == pytest.approx(harq["no_guard_s"], rel=0.05)
+    with Path("csi/links.csv").open(newline="") as file:
+        assert len(list(csv.DictReader(file))) == 2 * 2 * 3
+
+
+def test_dynamics_advises_harq(study):
+    stored, advice = study("dynamics", "--over", "channel.coherence_time=10 ms", "--over", "plan.replan_every=0")
+    for part in ("fading", "moving"):
+        fixed, harq = (where(stored["rows"], part=part, link=link)[-1] for link in ("fixed-rate", "harq"))
+        assert harq["mean_time_s"] < fixed["mean_time_s"]
+    assert advice.startswith("Under fading, use the harq link.")
+
+
+def test_bits_rows_are_runs(study, tmp_path):
+    stored, advice = study("bits", "--over", "network.bits_per_weight=1,10")
+    (row,) = where(stored["rows"], algorithm="lbfgs", bits_per_weight=10)
+    keys = {"learning.algorithm": "lbfgs", "network.encoding": "stochastic", "network.bits_per_weight": 10}
+    outcome = run(small(tmp_path, keys | {"unlearning.methods": "retrain"})).methods["retrain"]
+    assert (row["mean_rounds"], row["mean_bits"]) == (outcome.rounds, outcome.meters.bits)
+    assert row["mean_time_s"] == pytest.approx(outcome.time_s)
+    network = where(stored["rows"], algorithm="fedavg")
+    assert np.all(np.diff([row["mean_bits"] / row["mean_rounds"] for row in network]) < 0)
+    assert "For FedAvg on the dense model (digits), use" in advice
