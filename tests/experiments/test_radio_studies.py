@@ -1,4 +1,5 @@
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,8 @@ def study(funemu, tiny, monkeypatch):
 
     def call(name, *arguments):
         given = (*tiny(), "--set", "learning.eta=0.1", *arguments)
-        stored = funemu("study", name, *given, "--draws", 1, "--jobs", 1, "--out", name, "--json").json
+        assert funemu("study", name, *given, "--draws", 1, "--jobs", 1, "--out", name).code == 0
+        stored = json.loads(Path(name, "result.json").read_text(encoding="utf-8"))
         first = study_page(stored).sections[0]
         assert first.title == "Advice"
         return stored, " ".join(first.blocks)
