@@ -10,7 +10,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from funemu.data.datasets import download
-from funemu.experiments.report.page import Page, Table
+from funemu.experiments.report.page import Command, Page, Table
 from funemu.experiments.report.spelling import spelled
 
 
@@ -35,7 +35,7 @@ def show(page: Page) -> None:
             screen.print()
             screen.print(section.title, style="bold")
             for block in section.blocks:
-                if type(block).__name__ == "Command":
+                if isinstance(block, Command):
                     screen.print(f"  {block}", soft_wrap=True)  # unbroken, so that it can be copied
                 elif isinstance(block, str):
                     screen.print(block)
