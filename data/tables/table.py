@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePath
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ from funemu.data.errors import InputError
 from funemu.data.messages import quote, suggest
 from funemu.data.tables.names import fold
 
-Cells = pa.Array | pa.ChunkedArray
+Cells: TypeAlias = pa.Array | pa.ChunkedArray
 
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "合计", "合計")
 

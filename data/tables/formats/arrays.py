@@ -70,7 +70,7 @@ def _features(values: Any, where: str) -> Table:
         return Table(where, matrix.dtype.names, tuple(to_cells(matrix[name]) for name in matrix.dtype.names))
     if matrix.ndim == 4 and matrix.shape[3] in (1, 3) and matrix.shape[1] not in (1, 3):
         matrix = np.moveaxis(matrix, 3, 1)  # channels come first
-    image = matrix.shape[1:] if matrix.ndim == 4 else (1, *matrix.shape[1:]) if matrix.ndim == 3 else None
+    image: Any = matrix.shape[1:] if matrix.ndim == 4 else (1, *matrix.shape[1:]) if matrix.ndim == 3 else None
     columns = tuple(map(to_cells, np.ascontiguousarray(matrix.reshape(len(matrix), -1).T)))
     names = numbers_from_one(len(columns))
     return Table(where, names, columns, numbered=True, point_reason="the array's numbers", image_shape=image)
@@ -85,7 +85,7 @@ def _array(values: Any, what: str) -> Any:
     if not array.ndim or not array.size:
         raise InputError(f"{what} have no data rows. Give an array with one entry for each sample.")
     if np.ma.is_masked(values):
-        array = np.where(values.mask, None, array)
+        array = np.where(values.mask, np.array(None), array)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
@@ -119,7 +119,7 @@ def read_npz(stream: IO[bytes], where: str) -> Table:
         return replace(table, notes=(f"{listing('array', list(map(quote, arrays)))} not used.",) if arrays else ())
     shapes = {array.shape for array in arrays.values()}
     if len(arrays) == 1:
-        return _features(*arrays.values(), where)
+        return _features(arrays.popitem()[1], where)
     if len(shapes) == 1 and len(*shapes) == 1:
         return Table(where, tuple(arrays), tuple(to_cells(_array(array, where)) for array in arrays.values()))
     names = ", ".join(map(quote, list(arrays)[:10]))

@@ -29,7 +29,9 @@ def read_leaf(contents: Sequence[Content], where: str, encoding: str | None) -> 
         if commas > limits.MAX_CELLS + 4 * limits.MAX_USERS:
             raise InputError(f"{where}: there are more cells than the limit of {limits.MAX_CELLS:,}. Use fewer.")
 
-    users, blocks, targets = [], [], []
+    users: list[str] = []
+    blocks: list[Any] = []
+    targets: list[Any] = []
     for content in contents:
         text, _ = to_utf8(content.read(measure), content.where, encoding)
         for user, features, labels in _shards(_parse(text, content.where), content.where):

@@ -77,11 +77,12 @@ class Content:
 @contextmanager
 def refusing_damage(where: str, *more: type[BaseException]) -> Iterator[None]:
     """Turns what a library raises for a broken file, `more` included, into an `InputError`."""
+    damage: tuple[type[BaseException], ...] = (*DAMAGE, *more)
     try:
         yield
     except InputError:
         raise
-    except (*DAMAGE, *more) as error:
+    except damage as error:
         reason = printable(str(error).strip()[:200] or type(error).__name__)
         raise InputError(f"{where} is damaged or cannot be read ({reason}). Get or save it again.") from None
 

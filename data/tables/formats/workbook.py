@@ -2,7 +2,7 @@
 
 import re
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
 from itertools import chain, islice
@@ -104,7 +104,7 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters.upper())))
 
 
-def _as_text(rows: list[list[object]], sheet: _Sheet) -> Iterator[tuple[int, list[str]]]:
+def _as_text(rows: Iterable[Iterable[object]], sheet: _Sheet) -> Iterator[tuple[int, list[str]]]:
     for row, values in enumerate(rows, start=1):
         cells = list(map(_written, values))
         for column, error in sheet.errors.get(row, {}).items():
