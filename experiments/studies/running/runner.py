@@ -85,8 +85,7 @@ def run_study(
     tell = screen.print if progress else logging.getLogger("funemu").warning
     with stage_bar(screen, "reading the data") if progress else nullcontext():
         job = make_job(name, study, study.settle(asked), draws or study.draws, sources)
-    layout = study.layout_of(job.scenario)
-    checkpoints = Checkpoints(job, Path(out) if out else None, layout=layout, asked=asked, draws=draws)
+    checkpoints = Checkpoints(job, Path(out) if out else None, layout=study.layout, asked=asked, draws=draws)
     job = checkpoints.job
     for note in checkpoints.notes:
         tell(note)
@@ -106,7 +105,7 @@ def run_study(
 
 def _store(job: Job, study: Study, results: list[Any], folder: Path) -> Json:
     found = study.conclude(job, results)
-    stored: Json = stamp("study", as_released=study.layout_of(job.scenario) == 1)
+    stored: Json = stamp("study", as_released=study.layout == 1)
     stored |= {"study": job.study, "draws": job.draws, "table": TABLE, "scenario": resolved(job.scenario)}
     stored |= {"data": data_name(job, study), "notes": notes_of(job), **vars(found)}
     with staged(folder) as stage:
