@@ -55,7 +55,7 @@ def plan(scenario: Scenario, *, as_json: bool) -> None:
     if as_json:
         print(to_json(summary))
     else:
-        show(plan_page(summary))
+        show(plan_page(summary, scenario.plan.confidence))
 
 
 def run(scenario: Scenario, out: Path | None, *, force: bool, as_json: bool) -> None:

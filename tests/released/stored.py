@@ -1,23 +1,24 @@
-"""What release 0.1.0 stored, which is kept in `stored.zip`, and the commands that made it.
+"""What release 0.1.0 stored, which is kept in `stored.json.gz`, and the commands that made it.
 
 To make it again, install release 0.1.0 and run `python tests/released/stored.py API.md`, with that release's
 docs/api.md. Reports and pictures are left out, since they are drawn from the rest.
 """
 
+import gzip
+import json
 import os
 import re
 import shlex
 import shutil
 import sys
 import tempfile
-import zipfile
 from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
 from recorded import write_table
 
-ARCHIVE = Path(__file__).with_name("stored.zip")
+ARCHIVE = Path(__file__).with_name("stored.json.gz")
 HERE = b"<here>"  # stands for the folder in which the commands ran
 
 _SMALL = "--set network.users=4 --set device.samples=20 --set learning.xi=0.3"
@@ -46,12 +47,11 @@ BARE = ("figures", "lemma1", "methods", "csi", "dynamics")
 
 def unpack(part, folder):
     """Put one part of the archive into a folder, as if its command had run there."""
-    with zipfile.ZipFile(ARCHIVE) as archive:
-        for name in (name for name in archive.namelist() if name.startswith(f"{part}/")):
-            path, content = Path(folder, name.removeprefix(f"{part}/")), archive.read(name)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            place = f"{folder}{os.sep}".replace("\\", "\\\\").encode()
-            path.write_bytes(content.replace(HERE + b"/", place) if path.suffix in (".json", ".toml") else content)
+    place = f"{folder}{os.sep}".replace("\\", "\\\\").encode()
+    for name, text in json.loads(gzip.decompress(ARCHIVE.read_bytes()))[part].items():
+        path, content = Path(folder, name), text.encode("latin-1")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.replace(HERE + b"/", place) if path.suffix in (".json", ".toml") else content)
 
 
 def _make(root, api_page):
@@ -93,12 +93,14 @@ def _make(root, api_page):
 
 
 def _pack(root):
-    with zipfile.ZipFile(ARCHIVE, "w") as archive:
-        for path in sorted(root.rglob("*.*")):
-            if path.suffix not in (".html", ".png", ".pdf"):
-                name = path.relative_to(root)
-                content = path.read_bytes().replace(bytes(root / name.parts[0]), HERE)
-                archive.writestr(zipfile.ZipInfo(name.as_posix()), content, zipfile.ZIP_DEFLATED)
+    """By part and path, each file's bytes as the characters of Latin-1."""
+    parts = {}
+    for path in sorted(root.rglob("*.*")):
+        if path.suffix not in (".html", ".png", ".pdf"):
+            part, *name = path.relative_to(root).parts
+            content = path.read_bytes().replace(bytes(root / part), HERE)
+            parts.setdefault(part, {})["/".join(name)] = content.decode("latin-1")
+    ARCHIVE.write_bytes(gzip.compress(json.dumps(parts).encode(), mtime=0))
 
 
 if __name__ == "__main__":
