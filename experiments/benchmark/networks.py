@@ -61,7 +61,8 @@ def _federation(name: str) -> tuple[Model, list[LocalLoss]]:
         ModelOptions(features=features, ridge=0, hidden=_HIDDEN, classes=_CLASSES, image_shape=_IMAGE, minibatches=True)
     )
     sizes = np.linspace(0.8 * _SAMPLES, 1.2 * _SAMPLES, _DEVICES).round().astype(int)
-    return model, [model.local(Rows(rng.random((n, features)), 1.0 * rng.integers(_CLASSES, size=n))) for n in sizes]
+    shards = (Rows(rng.random((n, features)), rng.integers(_CLASSES, size=int(n)).astype(float)) for n in sizes)
+    return model, [model.local(rows) for rows in shards]
 
 
 def _peak_rate() -> float:
@@ -104,7 +105,8 @@ def pfl_rounds(model: Model, losses: Sequence[LocalLoss], sgd: Sgd, threads: int
     module.loss, module.metrics = lambda x, y: model.loss(module(x), y), lambda x, y: {}
     orders = (next(shuffles(loss.samples, 1, seed)) for seed, loss in enumerate(losses))
     users = [Dataset((loss.features[order], loss.targets[order])) for loss, order in zip(losses, orders, strict=True)]
-    ends, first = [], []
+    ends: list[float] = []
+    first: list[Array] = []
 
     class Clock(TrainingProcessCallback):
         def after_central_iteration(self, *args: Any, **kwargs: Any) -> tuple[bool, Any]:

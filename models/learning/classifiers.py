@@ -52,7 +52,7 @@ class ClassifierLoss(LinearRows):
             losses, slopes = self._model.losses_and_slopes(scores, y)
             value += losses.sum()
             gradient += slopes @ x
-        value = value / self.samples + ridge / 2 * (weights @ weights)
+        value = value / self.samples + ridge / 2 * float(weights @ weights)
         return float(value), gradient.ravel() / self.samples + ridge * weights
 
     def solve(self, weights: Array, direction: Array, step_size: float, steps: int) -> Array:
@@ -93,7 +93,8 @@ class LinearClassifier(LinearModel):
 
     def optimum(self, losses: Sequence[ClassifierLoss]) -> Optimum:
         def metric(weights: Array) -> Array:
-            total = sum(share * loss.metric(weights) for share, loss in zip(shares(losses), losses, strict=True))
+            parts = (share * loss.metric(weights) for share, loss in zip(shares(losses), losses, strict=True))
+            total = np.asarray(sum(parts))
             return total + self.ridge * (np.eye(len(total)) if total.ndim == 2 else 1)
 
         easy = self.curvature(losses)[0] <= _WELL_CONDITIONED * self.ridge

@@ -19,7 +19,8 @@ from funemu.models.compiling import compiler
 from funemu.models.learning.model import Sgd
 from funemu.models.learning.sgd import shuffles
 
-Floats, Integers = NDArray[np.float32], NDArray[np.int64]
+Floats = NDArray[np.float32]
+Integers = NDArray[np.int64]
 Layers = tuple[Floats, ...]  # two layers: a matrix with a row for each unit or filter, its biases, and the same again
 
 # Passed as an argument, since Numba cannot cache code that holds an address.
@@ -29,8 +30,8 @@ _SGEMM = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(
 _AS_IS, _TURNED, _ZERO = np.uint8(ord("N")), np.uint8(ord("T")), np.float32(0)
 _SIDE = 5  # of a filter
 _entry = compiler(nogil=True, no_cfunc_wrapper=True)
-# Without wrappers, the first use compiles sooner.
-_inner = njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
+_UNWRAPPED: dict[str, Any] = {"no_cfunc_wrapper": True, "no_cpython_wrapper": True}  # which compiles sooner
+_inner = njit(error_model="numpy", **_UNWRAPPED)
 
 
 def train(
@@ -68,7 +69,7 @@ def _matrix(rows: int, columns: int) -> Floats:
     return np.empty((rows, columns), np.float32)
 
 
-@njit(fastmath={"reassoc"}, no_cfunc_wrapper=True, no_cpython_wrapper=True)  # so that a sum may use vectors
+@njit(fastmath={"reassoc"}, **_UNWRAPPED)  # so that a sum may use vectors
 def _add_sums(alpha: float, slopes: Floats, beta: float, bias: Floats) -> None:
     for j in range(len(bias)):
         total = _ZERO

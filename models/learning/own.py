@@ -74,7 +74,7 @@ def _instance(source: Any, options: ModelOptions) -> nn.Module:
     if isinstance(source, nn.Module):
         # torch cannot copy a lazy layer's buffers.
         lazy = [value for value in source.buffers() if isinstance(value, nn.UninitializedBuffer)]
-        return copy.deepcopy(source, {id(value): nn.UninitializedBuffer(dtype=value.dtype) for value in lazy})
+        return copy.deepcopy(source, {id(value): nn.UninitializedBuffer() for value in lazy})
     with _named("the function that makes the module failed"):
         arguments = inspect.signature(source).parameters.values()
         needed = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in arguments)
@@ -227,7 +227,8 @@ class OwnModel(AutogradModel):
         # Outputs that pass for logits and for probabilities, in rows too many to broadcast against their width.
         outputs = (0.1 + 0.8 * torch.rand(width + 2, width, dtype=self.dtype)).squeeze(1).requires_grad_()
         types = [torch.int64, self.dtype] if self.multiclass else [self.dtype, torch.int64][: 1 + (width > 1)]
-        working, errors = [], {}
+        working: list[tuple[bool, int, _Call, list[str]]] = []
+        errors = {}
         for target_type, casts, column in product(types, (False, True), (False, True)[: 1 + (width == 1)]):
             call = _Call(loss, target_type, casts, column)
             try:

@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from funemu.models.learning.model import LocalLoss, Sgd
 from funemu.models.radio.network import Array
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _THREADED_FLOPS = 10e6  # between returns to Python; below that, threads mostly wait for its lock
 _GENERATOR = threading.RLock()  # torch has one for all threads
