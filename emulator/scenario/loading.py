@@ -29,10 +29,29 @@ def known_keys() -> Iterator[tuple[str, FieldInfo]]:
             yield name, field
 
 
-def read_scenario(path: Path | None = None, settings: Mapping[str, Any] | None = None) -> Scenario:
-    """The file's keys, then `settings` (dotted keys) over them. Paths are relative to where they are given."""
+def read_scenario(path: str | Path | None = None, settings: Mapping[str, Any] | None = None) -> Scenario:
+    """A scenario: the defaults, a file's keys over them, and `settings` over those.
+
+    Parameters
+    ----------
+    path
+        A TOML file. Paths in it are relative to it.
+    settings
+        Dotted keys and their values, as in `{"network.bandwidth": "10 MHz"}`. Paths are relative to the working folder.
+
+    Returns
+    -------
+    Scenario
+        Frozen, with every quantity in SI units.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or a key is unknown or has a bad value. The message names it.
+    """
     if path is None:
         return change(Scenario(), settings or {})
+    path = Path(path)
     try:
         tree = _parse_toml(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -44,7 +63,25 @@ def read_scenario(path: Path | None = None, settings: Mapping[str, Any] | None =
 
 
 def change(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
-    """A copy with these dotted keys set. None puts a key back to its default."""
+    """A scenario with some keys changed.
+
+    Parameters
+    ----------
+    scenario
+        From `read_scenario`. It stays as it is.
+    settings
+        Dotted keys and their values. None puts a key back to its default.
+
+    Returns
+    -------
+    Scenario
+        The changed copy.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown or has a bad value.
+    """
     return _validate(_nest(scenario.model_dump(exclude_unset=True), _normalise(settings, Path.cwd())))
 
 
@@ -69,6 +106,8 @@ def resolved(scenario: Scenario) -> dict[str, Any]:
     """Every key that has a value, as TOML or JSON can hold it."""
     tree = scenario.model_dump(mode="json", exclude_none=True)
     tree["emulation"]["accounting"] = scenario.accounting
+    if scenario.learning.algorithm != "dane" and not is_given(scenario, "unlearning.methods"):
+        del tree["unlearning"]["methods"]  # they are settled only with the model
     return tree
 
 
