@@ -79,7 +79,10 @@ class Study:
     files: Callable[[Json], dict[str, str]] = lambda stored: {}  # further text files by name, from the stored result
     # Raise it whenever `chunks` or `work` gives anything else for the same job. Stored chunks of another layout are
     # then computed again. `sections` must still draw the results that earlier layouts led to.
-    layout: int = 1
+    layout: int | Callable[[Scenario], int] = 1
+
+    def layout_of(self, scenario: Scenario) -> int:
+        return self.layout if isinstance(self.layout, int) else self.layout(scenario)
 
 
 def require(scenario: Scenario, study: str, fixed: Mapping[str, Any]) -> None:

@@ -151,9 +151,9 @@ def _forecast_errors(runs: list[Json]) -> Json:
 
 
 STUDY = Study(
-    title="Sweep",
+    title="Any keys over any values",
     draws=20,
-    layout=2,
+    layout=lambda scenario: 2 if scenario.study.emulate else 1,
     axes=None,
     settle=_settle,
     needs_rows=_needs_rows,

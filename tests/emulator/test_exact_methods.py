@@ -64,6 +64,8 @@ def test_closed_form_reports_what_it_paid_before_the_request(calm):
     trace = list(calm.preparations["closed-form"].meters.trace)
     assert method["before_request"]["time_s"] == max(event.end_s for event in trace) > 0
     assert method["before_request"]["energy_j"] == pytest.approx(sum(event.energy_j for event in trace))
+    computing = {event.device: event.end_s for event in trace if event.phase == "statistics-compute"}
+    assert computing["u2"] == pytest.approx(numbers / 12 * 50 * calm.network.cycles_per_sample[2] / 2.5e9)
     assert "XᵀX" in method["reveals"]
 
 
@@ -202,3 +204,17 @@ def test_on_blogfeedback_a_useful_model_is_forgotten_in_a_tenth_of_a_second(blog
     outcome = unlearn(planned.trained, found, "lbfgs")
     assert outcome.reached and outcome.test_r2 > 0.44 and abs(outcome.rounds - found.rounds) <= 1
     assert outcome.time_s == pytest.approx(0.1, rel=0.1)
+
+
+def test_under_a_measured_plan_each_dane_method_spreads_the_budget_over_its_own_rounds(tmp_path):
+    keys = {"plan.model": "measured", "device.energy_budget": "5 mJ", "learning.xi": 0.3}
+    result = run(small(tmp_path, keys | {"unlearning.methods": ["warm-start", "retrain"]}))
+    warm, cold = result.methods.values()
+    assert warm.steps == cold.steps and cold.rounds > 1.3 * warm.rounds
+    assert 4e-3 < max(cold.meters.energy_j.values()) <= 5e-3
+    assert result.plans["retrain"].delay_s == pytest.approx(cold.time_s)
+
+
+def test_the_band_is_shared_anew_among_those_who_remain(calm):
+    later = lbfgs(calm, {"unlearning.requests": [{"user": "u3", "at": "1 s"}]})
+    assert later.time_s - 1 == pytest.approx(lbfgs(calm, {"unlearning.leavers": ["u0", "u3"]}).time_s)

@@ -193,3 +193,38 @@ def test_the_engine_names_no_method():
     for path in Path(funemu.emulator.engine.__file__).parent.glob("*.py"):
         texts = {node.value for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Constant)}
         assert not names & texts, path.name
+
+
+def test_overheads_are_in_the_prediction(mine):
+    result = mine(subtract, {"emulation.downlink_time": "1 s", "emulation.station_time": "2 s"})
+    assert result.plans["mine"].delay_s == pytest.approx(6 + mine(subtract).methods["mine"].time_s)
+    assert result.methods["mine"].time_s == pytest.approx(result.plans["mine"].delay_s)
+
+
+def test_a_methods_own_exchanges_each_have_the_whole_deadline(mine):
+    calm = mine(subtract).methods["mine"]
+    longer_s = calm.time_s - next(event.start_s for event in calm.meters.trace if event.device == "u1")
+    met, missed = (mine(subtract, {"emulation.deadline": n * longer_s}).methods["mine"].meters for n in (1.01, 0.99))
+    assert (met.missed_deadlines, missed.missed_deadlines) == (0, 1)
+
+
+def test_the_observer_lets_a_method_begin_even_if_the_trained_model_is_good_enough(mine):
+    assert mine(subtract, {"learning.accuracy": 0.5}).methods["mine"].weights[0] == pytest.approx(3)
+
+
+def test_a_start_far_from_the_optimum_is_no_divergence(mine):
+    outcome = mine(lambda station: station.train(station.weights + 1e3), {"learning.accuracy": 1e-3}).methods["mine"]
+    assert outcome.log[0].gap > 1e4 and outcome.reached
+
+
+def test_an_exchange_that_was_not_foreseen_keeps_the_scheme_and_a_share_of_the_budget(mine):
+    def hard(station):
+        yield station.ask(Exchange("hard", passes=1e4), methodcaller("gradient", station.weights))
+        yield station.publish(station.weights)
+
+    keys = {"device.energy_budget": 0.1}
+    meters = mine(hard, keys, forecast=lambda station: {STAYERS: 10}).methods["mine"].meters
+    assert max(meters.energy_j.values()) == pytest.approx(0.01)
+    equal = {"plan.scheme": "equal-bandwidth"}
+    times_s = [mine(subtract, equal, forecast=f).methods["mine"].time_s for f in (None, lambda station: {})]
+    assert times_s[0] == pytest.approx(times_s[1]) and times_s[0] > 1.01 * mine(subtract).methods["mine"].time_s

@@ -170,7 +170,7 @@ def test_chunks_of_another_layout_are_never_mixed_in(released, typed, undrawn, m
             raise KeyboardInterrupt
         return [result | {"delay_s": 7.0} for result in study.work(job, chunk)]
 
-    backwards = replace(study, layout=study.layout + 1, chunks=lambda job: study.chunks(job)[::-1], work=work)
+    backwards = replace(study, layout=2, chunks=lambda job: study.chunks(job)[::-1], work=work)
     monkeypatch.setitem(catalogue.STUDIES, "sweep", backwards)
     code, text = typed(command)
     assert code == 130 and "computed again" in text and read("study.json")["format_version"] == 2

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from funemu.data.errors import InputError
 from funemu.emulator.scenario import Scenario
-from funemu.emulator.scenario.loading import read_scenario, resolved
+from funemu.emulator.scenario.loading import is_given, read_scenario, resolved
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.summary import Json
 from funemu.experiments.presets import PRESETS
@@ -29,6 +29,7 @@ from funemu.experiments.studies.study import Job, Study
 
 CHART_FORMATS = ("png", "pdf")
 MAX_DRAWS, MAX_JOBS = 1_000_000, 1024
+_FITTED = ("network.users", "device.samples", "learning.model", "data.threshold", "data.preprocess")
 
 
 def run_study(
@@ -85,7 +86,8 @@ def run_study(
     tell = screen.print if progress else logging.getLogger("funemu").warning
     with stage_bar(screen, "reading the data") if progress else nullcontext():
         job = make_job(name, study, study.settle(asked), draws or study.draws, sources)
-    checkpoints = Checkpoints(job, Path(out) if out else None, layout=study.layout, asked=asked, draws=draws)
+    layout = study.layout_of(job.scenario)
+    checkpoints = Checkpoints(job, Path(out) if out else None, layout=layout, asked=asked, draws=draws)
     job = checkpoints.job
     for note in checkpoints.notes:
         tell(note)
@@ -105,17 +107,27 @@ def run_study(
 
 def _store(job: Job, study: Study, results: list[Any], folder: Path) -> Json:
     found = study.conclude(job, results)
-    stored: Json = stamp("study", as_released=study.layout == 1)
+    stored: Json = stamp("study", as_released=study.layout_of(job.scenario) == 1)
     stored |= {"study": job.study, "draws": job.draws, "table": TABLE, "scenario": resolved(job.scenario)}
     stored |= {"data": data_name(job, study), "notes": notes_of(job), **vars(found)}
     with staged(folder) as stage:
         write_json(stage / RESULT, stored)
-        (stage / SCENARIO).write_text(tomli_w.dumps(stored["scenario"]), encoding="utf-8")
+        (stage / SCENARIO).write_text(tomli_w.dumps(_to_run_again(job.scenario)), encoding="utf-8")
         for name, rows in {TABLE: found.rows, **{f"{name}.csv": rows for name, rows in found.tables.items()}}.items():
             _write_table(stage / name, [row | {"data": stored["data"]} for row in rows])
         for name, text in study.files(stored).items():
             (stage / name).write_text(text, encoding="utf-8")
     return stored
+
+
+def _to_run_again(scenario: Scenario) -> Json:
+    """Without the keys that follow from the data unless they are given."""
+    tree = resolved(scenario)
+    for key in _FITTED if scenario.data.source not in ("synthetic", "blogfeedback") else ():
+        if not is_given(scenario, key):
+            section, name = key.split(".")
+            tree[section].pop(name, None)
+    return tree
 
 
 def _write_table(path: Path, rows: list[Json]) -> None:
