@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -113,17 +114,23 @@ class ManyGaussMarkov:
         return np.abs(self._direct + scattered)
 
 
+@lru_cache(maxsize=1)
+def _long_path(rician_k: float) -> Array:
+    """|h| over 32,768 Doppler periods, made from Jakes' spectrum. It is periodic, and ends where it began."""
+    (direct, scattered), edge = rician_parts(rician_k), _TABLE // _POINTS_IN_PERIOD
+    power = np.diff(np.arcsin(np.clip((np.arange(-edge, edge + 2) - 0.5) / edge, -1, 1))) / np.pi
+    spectrum, phases = np.zeros(_TABLE, complex), np.random.default_rng(0).random(len(power))
+    spectrum[np.arange(-edge, edge + 1)] = np.sqrt(power) * np.exp(2j * np.pi * phases)
+    path = np.abs(direct + scattered * np.fft.ifft(spectrum, norm="forward"))
+    return np.append(path, path[0])
+
+
 class ManyJakes:
-    """Paths of Jakes' fading. Each starts at a random place of one path of 32,768 periods, made from the spectrum."""
+    """Paths of Jakes' fading. Each starts at a random place of one very long path."""
 
     def __init__(self, rng: np.random.Generator, count: int, *, shift_hz: float, rician_k: float) -> None:
         self.coherence_s, self._points_per_s = jakes_coherence_s(shift_hz), shift_hz * _POINTS_IN_PERIOD
-        (direct, scattered), edge = rician_parts(rician_k), _TABLE // _POINTS_IN_PERIOD
-        power = np.diff(np.arcsin(np.clip((np.arange(-edge, edge + 2) - 0.5) / edge, -1, 1))) / np.pi
-        spectrum = np.zeros(_TABLE, complex)
-        spectrum[np.arange(-edge, edge + 1)] = np.sqrt(power) * np.exp(2j * np.pi * rng.random(len(power)))
-        path = np.abs(direct + scattered * np.fft.ifft(spectrum, norm="forward"))
-        self._path, self._starts = np.append(path, path[0]), rng.random(count) * _TABLE
+        self._path, self._starts = _long_path(rician_k), rng.random(count) * _TABLE
 
     def amplitudes(self, paths: np.ndarray, times_s: Array) -> Array:
         place = (self._starts[paths] + times_s * self._points_per_s) % _TABLE

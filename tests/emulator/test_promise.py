@@ -21,6 +21,7 @@ from funemu.emulator.scenario.loading import change
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import prepare
 from funemu.emulator.stages import unlearn, unlearn_untimed
+from funemu.experiments.benchmark.promises import CASES, promises_kept
 from funemu.models.protocol.script import Script
 from funemu.models.training.dane import GRADIENT, update_exchange
 
@@ -116,3 +117,8 @@ def test_auto_does_not_override_a_device_table(tmp_path):
     (tmp_path / "d.csv").write_text("id,gain_db,csi_error\n" + "".join(f"u{k},-100,0.1\n" for k in range(4)))
     with pytest.raises(InputError, match="gives each device its own"):
         choose_guard(small(tmp_path, {"network.devices": tmp_path / "d.csv", "network.csi_error": "auto"}), Sources())
+
+
+def test_promises_hold_in_whole_runs_on_fresh_networks():
+    kept, promised = promises_kept(CASES["L-BFGS, HARQ, lasting error"], 25)
+    assert promised == 25 and kept >= 22  # three misses of 25 are within the 95% interval of a promise of 95%
