@@ -83,7 +83,8 @@ def plan_and_train(
 
 def plan_method(planned: Planned, name: str) -> Plan:
     """The method's own allocation and prediction. Under the paper's plan, DANE's rounds keep its one allocation."""
-    return with_promise(planned.trained.task, _predicted(planned, name))
+    missed = planned.training.gap is not None and not planned.training.reached
+    return with_promise(planned.trained.task, _predicted(planned, name), training_missed=missed)
 
 
 def headline_plan(planned: Planned, plans: Iterable[Plan]) -> Plan:

@@ -156,7 +156,7 @@ def sampler_of(task: Task, plan: Plan, purpose: str) -> tuple[Sampler, Callable[
     return sampler, lambda count, most_rounds: sampler.times_s(expected, count, most_rounds)
 
 
-def with_promise(task: Task, plan: Plan) -> Plan:
+def with_promise(task: Task, plan: Plan, *, training_missed: bool = False) -> Plan:
     """A method's plan with `promised_s` if `plan.confidence` asks for it, or with a note on why there is none."""
     confidence = task.scenario.plan.confidence
     if confidence is None:
@@ -164,6 +164,8 @@ def with_promise(task: Task, plan: Plan) -> Plan:
     none = f"No time is promised at a confidence of {100 * confidence:g}%"
     if plan.expects_to_reach is False:
         return replace(plan, notes=(*plan.notes, f"{none}: {plan.method} is not expected to reach ε₀."))
+    if training_missed and task.scenario.network.encoding and plan.rounds:
+        return replace(plan, notes=(*plan.notes, f"{none}: with these rounded uploads, training missed ε₀."))
     sampler, sample = sampler_of(task, plan, "promise")
     count = min(_LATE_RUNS[sampler.kind], max(10, 4000 // len(task.cell.network.ids))) / (1 - confidence)
     times_s = np.sort(sample(math.ceil(min(count, 20_000)), _MOST_ROUNDS[sampler.kind]))

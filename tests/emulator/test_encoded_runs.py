@@ -41,8 +41,9 @@ def test_few_bits_without_an_encoding_cost_nothing_and_a_note_says_so(tmp_path):
 
 
 def test_a_method_that_cannot_stand_the_noise_is_told_so(tmp_path):
-    result = run(small(tmp_path, rounded("stochastic", 1) | {"learning.algorithm": "lbfgs", "learning.accuracy": 1e-8}))
-    assert not result.methods["retrain"].reached
+    keys = {"learning.algorithm": "lbfgs", "learning.accuracy": 1e-8, "plan.confidence": 0.95}
+    result = run(small(tmp_path, rounded("stochastic", 1) | keys))
+    assert not result.methods["retrain"].reached and result.plan.promised_s is None
     assert any(note.startswith("retrain cannot stand 1-bit stochastic rounding") for note in result.notes)
 
 
