@@ -99,18 +99,18 @@ class Auditor:
 
     @np.errstate(over="ignore", invalid="ignore")
     def _measure(self, weights: Array) -> Measures:
-        task, attack, effect = self._task, None, None
+        task, scale, attack, effect = self._task, self._task.federation.target_scale, None, None
         if self._sides:
             attack = forgetting.membership_auc(*(task.model.row_losses(weights, rows) for rows in self._sides))
         if self._probe is not None:
             unmarked = np.column_stack([self._probe[:, :-1], np.zeros(len(self._probe))])
             change = task.model.predict(weights, self._probe) - task.model.predict(weights, unmarked)
-            effect = _root(float(np.mean(change**2)))
+            effect = _root(float(np.mean(change**2)), scale)
         forgotten, test = self._on_forgotten(weights), task.scores(weights)
         return Measures(
             distance_share=float(np.linalg.norm(weights - self._optimum)) / self._distance if self._distance else None,
-            leaver_rmse=_root(forgotten.squared_error),
-            stayer_rmse=_root(self._on_kept(weights).squared_error),
+            leaver_rmse=_root(forgotten.squared_error, scale),
+            stayer_rmse=_root(self._on_kept(weights).squared_error, scale),
             test_rmse=test.rmse,
             attack=attack,
             trigger_effect=effect,
@@ -179,8 +179,9 @@ def _scorer(task: Task, shards: Iterable[Rows]) -> Callable[[Array], Score]:
     return score
 
 
-def _root(square: float | None) -> float | None:
-    return math.sqrt(square) if square is not None and math.isfinite(square) else None
+def _root(square: float | None, scale: float) -> float | None:
+    """In the target's own units."""
+    return scale * math.sqrt(square) if square is not None and math.isfinite(square) else None
 
 
 def _first(rows: Rows, count: int) -> Rows:

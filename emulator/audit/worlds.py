@@ -35,7 +35,7 @@ def other_world(planned: Planned, number: int) -> Planned | None:
 def other_tasks(task: Task, number: int) -> Iterator[Task]:
     """The task with each replacement for this world in turn, but for those whose L and γ are refused."""
     rng = stream(task.scenario.seed, f"world {number}", task.scenario.draw)
-    for rows in replacements(task.federation, rng, twins=number == 0):
+    for rows in replacements(task.federation, number, rng):
         try:
             other = with_shards(task, _shards(task.federation, rows))
         except REFUSALS:
@@ -43,16 +43,17 @@ def other_tasks(task: Task, number: int) -> Iterator[Task]:
         yield other
 
 
-def replacements(federation: Federation, rng: np.random.Generator, *, twins: bool) -> Iterator[dict[str, Rows]]:
-    """For each leaver, as many rows as it forgets: first ordinary ones, and then ever stranger ones.
+def replacements(federation: Federation, number: int, rng: np.random.Generator) -> Iterator[dict[str, Rows]]:
+    """For each leaver, as many rows as it forgets: first the world's own kind, and then ever stranger ones.
 
-    The second keeps the features, and with them L and γ, so it is planned wherever the real rows are.
+    Ordinary rows mostly turn the trained model, so every third world shuffles the leaver's targets, which shortens
+    it. That finds a method that keeps only lengths. Other targets keep L and γ, so they are seldom refused.
     """
-    forgotten = federation.forgotten
-    yield {
-        user: _ordinary(federation, len(rows), federation.twins.get(user) if twins else None, rng)
-        for user, rows in forgotten.items()
-    }
+    forgotten, twins = federation.forgotten, {} if number else federation.twins
+    if number % 3 == 2:
+        yield {user: Rows(rows.features, rng.permutation(rows.targets)) for user, rows in forgotten.items()}
+    else:
+        yield {user: _ordinary(federation, len(rows), twins.get(user), rng) for user, rows in forgotten.items()}
     moved = {user: Rows(rows.features, _other_targets(federation, rows, rng)) for user, rows in forgotten.items()}
     yield moved
     size = max(float(np.abs(rows.features).mean()) for rows in federation.shards.values()) or 1.0

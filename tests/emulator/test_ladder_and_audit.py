@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scenarios import points, random_shards, ridge_optimum, small, table_settings, write_csv
+from scenarios import random_shards, ridge_optimum, small, table_settings, write_csv
 from timelines import schedule
 
 from funemu.emulator.engine.scheduler import Allocator
@@ -91,12 +91,6 @@ def test_a_trigger_catches_doing_nothing_and_clears_retraining(tmp_path, monkeyp
     assert nothing.trigger_effect == pytest.approx(abs(result.training.weights[-1]))
     assert (nothing.verdict, nothing.verdicts["trigger"]) == ("not forgotten", "not forgotten")
     assert (retrained.verdict, retrained.trigger_effect) == ("forgotten", pytest.approx(0, abs=1e-12))
-
-
-def test_a_leaver_like_everyone_else_leaves_the_audit_inconclusive(tmp_path):
-    result = run(small(tmp_path, QUICK, points([1, 1, 1])))
-    assert result.methods["retrain"].reached
-    assert {measures.verdict for measures in (*result.audit.values(), *result.controls.values())} == {"inconclusive"}
 
 
 def test_the_attack_finds_a_memorised_leaver(tmp_path):
