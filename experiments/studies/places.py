@@ -66,9 +66,10 @@ def _contest(runs: dict[str, list[Json]]) -> Json:
 
 
 def find_winners(rows: list[Json], runs: dict[str, list[Json]]) -> list[Json]:
-    """By rounds and at each band: among the methods that forget and stay good, and among all that forget."""
+    """By rounds and at each band: among the methods that forget and are good, and among all that forget, if more."""
     forget = [row for row in rows if row["forgets"]]
-    fields = {"forget and stay good": [row for row in forget if row["good"]], "forget": forget}
+    sound = [row for row in forget if row["good"]]
+    fields = {"forget and are good": sound, "forget": forget if len(forget) > len(sound) else []}
     return [
         {"among": among} | _contest({row["method"]: runs[row["method"]] for row in field})
         for among, field in fields.items()
