@@ -7,6 +7,7 @@ import pytest
 from scenarios import table_settings
 from scipy.special import softmax
 
+from funemu.data.datasets.images import DEBIAN_FOLDER
 from funemu.emulator import read_scenario, run
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import prepare
@@ -219,9 +220,12 @@ def test_memory_does_not_grow_by_a_model_a_round():
     assert peak(40) < peak(4) + 1
 
 
-def test_the_preset_plants_a_backdoor_that_retraining_and_federaser_remove():
-    result = run(read_scenario(PRESETS["neural"]))
-    assert result.training.test_accuracy > 0.9 and result.methods["retrain"].test_accuracy > 0.9
-    assert result.audit["none"].backdoor_success > 0.4
+@pytest.mark.parametrize(("source", "accuracy"), [("digits", 0.9), ("fashion-mnist", 0.8)])
+def test_the_preset_plants_a_backdoor_that_retraining_and_federaser_remove(source, accuracy):
+    if source == "fashion-mnist" and not DEBIAN_FOLDER.is_dir():
+        pytest.skip("needs Debian's dataset-fashion-mnist")
+    result = run(read_scenario(PRESETS["neural"], {"data.source": source, "unlearning.methods": "retrain,federaser"}))
+    assert result.training.test_accuracy > accuracy and result.methods["retrain"].test_accuracy > accuracy
+    assert result.controls["untouched"].backdoor_success > 0.4
     assert max(result.audit[name].backdoor_success for name in ("retrain", "federaser")) < 0.05
     assert not any(outcome.meters.over_budget for outcome in result.methods.values())

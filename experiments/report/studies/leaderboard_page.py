@@ -18,10 +18,10 @@ def sections(stored: Json) -> list[Section]:
     for (partition,), rows in groups(stored["rows"], "partition").items():
         bands, controls = (where(stored["tables"][name], partition=partition) for name in ("bands", "controls"))
         brief = [column for column in columns(rows) if column[0].split(",")[0] in _ON_SCREEN]
-        blocks = [table(rows, brief), *_time_against_left(stored, rows)]
-        found.append(Section(f"Partition {partition}, at {own_band(stored)}", blocks, on_screen=True))
-        whole = [table(rows, columns(rows)), *_evidence(rows, controls), _band_table(bands), _places(stored, bands)]
-        details.append(Section(f"Partition {partition} in full", whole))
+        title = f"Partition {partition}, at {own_band(stored)}"
+        found.append(Section(title, [table(rows, brief), *_time_against_left(stored, rows)], on_screen=True))
+        tables = [table(rows, columns(rows)), *_evidence(rows, controls), _band_table(bands)]
+        details.append(Section(f"Partition {partition} in full", [*tables, _places(stored, bands)]))
     return [
         *found,
         Section("How to read it", [key(stored), *_remarks(stored)], on_screen=True),
@@ -151,7 +151,8 @@ def _winners(findings: Json) -> list[str | Table]:
         return ["No method forgets in four draws of five."]
     sentences = []
     for one in where(winners, differs=True):
-        fewest, others = one["by_rounds"]["methods"], {}
+        fewest = one["by_rounds"]["methods"]
+        others: dict[str, list[str]] = {}
         for band_hz, best in zip(findings["bands_hz"], one["by_band"], strict=True):
             if set(best["methods"]).isdisjoint(fewest):
                 others.setdefault(best["methods"][0], []).append(quantity(band_hz, "Hz"))
