@@ -5,8 +5,8 @@ from funemu.experiments.report.page import Page, Section, Table, counted, number
 
 _MOST_DEVICES = 200
 _SYMBOLS = {
-    "curvatures from γ": "strong_convexity",
-    "up to L": "smoothness",
+    "least curvature γ": "strong_convexity",
+    "largest curvature L": "smoothness",
     "step δ": "step_size",
     "gradient weight ξ": "xi",
     "target gap ε₀": "accuracy",
@@ -15,13 +15,13 @@ _VERBS = {"forecast": "Predicted", "limit": "At most", "rehearsal": "Rehearsed, 
 
 
 def plan_page(plan: Json, confidence: float | None = None) -> Page:
-    constants = [f"It takes {symbols(plan['constants'])}."] if plan["constants"] else []
+    constants = [f"It rests on {symbols(plan['constants'])}."] if plan["constants"] else []
     return Page(
         f"Plan for {counted(len(plan['devices']), 'device')}",
         _opening(plan),
         [
             Section(
-                "Promised" if plan["basis"] == "bound" else "Predicted",
+                "Promised" if plan["basis"] == "bound" else "In detail",
                 paragraphs([promise(plan, confidence), *optimality(plan), *constants, *plan["notes"]]),
                 on_screen=True,
             ),
@@ -68,7 +68,7 @@ def _opening(plan: Json) -> str:
         return f"The method {method} is expected to stop after {time}, short of a good model."
     return {
         "forecast": f"Judging by training, the method {method} will take about {time}.",
-        "limit": f"The method {method} will take at most {time}, and less if its model recovers sooner.",
+        "limit": f"The method {method} takes at most {time} with no outage, and less if its model recovers early.",
         "rehearsal": f"The method {method} has no forecast. A rehearsal of it would take {time} on this radio.",
     }[plan["basis"]]
 

@@ -185,7 +185,7 @@ def test_divergence_stops_early_and_says_why(tmp_path):
     for outcome in (result.training, result.methods["retrain"]):
         assert (outcome.rounds, outcome.gap, outcome.reached) == (5, pytest.approx(1024), False)
         assert "diverged in round 5: ξ = 3" in outcome.meters.ending.why
-    assert {measures.verdict for measures in result.audit.values()} == {"inconclusive"}
+    assert result.audit["retrain"].verdict == "forgotten" and result.recommended is None
     json.dumps(run_summary(result), allow_nan=False)
 
 

@@ -6,8 +6,10 @@ from funemu.models.forgetting import (
     INCONCLUSIVE,
     NOT_FORGOTTEN,
     Auc,
+    decide,
     judge_attack,
     judge_distance,
+    judge_rate,
     judge_size,
     membership_auc,
     overall,
@@ -105,3 +107,25 @@ def test_a_single_row_gives_the_widest_interval():
 
 def test_a_measure_that_is_not_a_number_is_inconclusive():
     assert judge_distance(np.nan, 0.01, 0.05) == judge_size(np.nan, 1.0, 0.01, 0.05) == INCONCLUSIVE
+
+
+@pytest.mark.parametrize(
+    ("rate", "untouched", "rows", "verdict"),
+    [
+        (0.139, 0.9, 10**6, FORGOTTEN),
+        (0.141, 0.9, 10**6, NOT_FORGOTTEN),
+        (0.19, 0.9, 100, FORGOTTEN),  # chance gives 1.96·√((0.19·0.81 + 0.1·0.9)/100) = 0.097
+        (0.21, 0.9, 100, NOT_FORGOTTEN),
+        (0.1, 0.19, 10**6, INCONCLUSIVE),
+        (0.1, 0.5, 10, INCONCLUSIVE),
+    ],
+)
+def test_a_share_of_rows_is_judged_between_its_controls(rate, untouched, rows, verdict):
+    assert judge_rate(rate, untouched, 0.1, rows, 0.05) == verdict
+
+
+def test_influence_outranks_the_tests_and_distance_decides_nothing():
+    assert decide({"influence": FORGOTTEN, "attack": NOT_FORGOTTEN}) == FORGOTTEN
+    assert decide({"construction": FORGOTTEN, "attack": NOT_FORGOTTEN}) == FORGOTTEN
+    assert decide({"backdoor": FORGOTTEN, "attack": NOT_FORGOTTEN}) == NOT_FORGOTTEN
+    assert decide({"distance": FORGOTTEN}) == INCONCLUSIVE

@@ -89,7 +89,7 @@ def _prediction(run: Json) -> str:
     best = run["methods"][run["ranking"][0]]
     if not (run["recommended"] and best["time_s"] and best["plan"]) or best["before_request"]:
         return ""
-    said = {"forecast": "The plan predicted {}.", "limit": "The plan allowed it at most {}."}
+    said = {"forecast": "The plan predicted {}.", "limit": "Its plan allowed for at most {}."}
     return said.get(best["plan"]["basis"], "").format(seconds(best["plan"]["delay_s"]))
 
 

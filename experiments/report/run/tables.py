@@ -57,7 +57,7 @@ def costs(run: Json) -> list[str | Table]:
     bases = {method["plan"]["basis"] for method in run["methods"].values() if method["plan"]}
     key = [
         "The paper counts one of a round's two uploads, and part of its computing." * by_paper,
-        "≤ is a limit: nothing tells in advance how soon a recovery ends." * ("limit" in bases),
+        "≤ is for the most rounds that a recovery may take, with no outage." * ("limit" in bases),
         "A figure in brackets was counted in a rehearsal, and is no prediction." * ("rehearsal" in bases),
     ]
     return [_table(ranked(run), columns), *filter(None, [" ".join(filter(None, key))])]
