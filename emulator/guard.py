@@ -66,7 +66,7 @@ def plans_by_guard(task: Task, planned: Planned | None = None) -> Callable[[floa
         guarded = _guarded(task, guard)
         if unguarded:
             schedule = unguarded.schedule_for(guarded.cell.planned, scenario.accounting)
-            return schedule and replace(unguarded, schedule=schedule)
+            return replace(unguarded, schedule=schedule) if schedule else None
         try:
             plan = promise_of(guarded, bounded=False)
         except InfeasibleError:

@@ -94,7 +94,7 @@ def headline_plan(planned: Planned, plans: Iterable[Plan]) -> Plan:
         return next(own)
     if scenario.plan.confidence is None:
         return planned.promise
-    tried = []
+    tried: list[str] = []
     for plan in own:
         if plan.promised_s is not None:
             note = (

@@ -66,9 +66,9 @@ class Replay:
             found = []
             for phase in schedule.phases.values():
                 network, own = schedule.network, phase.allocation
-                columns = own.compute_s(network, phase.passes), own.upload_s(network), own.snr(network)
-                joules = own.power_w * columns[1], float(phase.energy_j.sum())
-                found.append(_Planned(*(column[:, None] for column in columns), *joules))  # type: ignore[arg-type]
+                compute_s, upload_s = own.compute_s(network, phase.passes), own.upload_s(network)
+                columns = compute_s[:, None], upload_s[:, None], own.snr(network)[:, None]
+                found.append(_Planned(*columns, own.power_w * upload_s, float(phase.energy_j.sum())))
             self._last = schedule, found
         return self._last[1]
 

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +26,8 @@ _MOST_UPLOADS = 20_000_000  # of one kind of exchange, over all sampled runs
 _FEWEST_ROUNDS = 8
 
 
-class Expected(NamedTuple):
+@dataclass(frozen=True)
+class Expected:
     """One kind of exchange of a plan, and how often it will run."""
 
     phase: Phase
@@ -42,13 +42,13 @@ def expected_exchanges(plan: Plan, schedule: Schedule, *, by_gradient: bool = Fa
         if own.network.ids
     ]
     if plan.constants:
-        in_all = (plan.rounds, *(plan.rounds_range or (plan.rounds, plan.rounds)))
-        rounds = [total - sum(one.count[k] for one in found) for k, total in enumerate(in_all)]  # type: ignore[misc]
+        own_rounds = np.array([one.count[:3] for one in found], float).reshape(-1, 3).sum(axis=0)
+        rounds = np.array([plan.rounds, *(plan.rounds_range or (plan.rounds, plan.rounds))]) - own_rounds
         for name, phase in schedule.phases.items():
             closing = by_gradient and name == GRADIENT
-            found.append(Expected(phase, Count(*(count + closing for count in rounds))))
+            found.append(Expected(phase, Count(*(rounds + closing).tolist())))
     if plan.basis == "limit":
-        found = [Expected(phase, count._replace(likely=count.high, low=count.high)) for phase, count in found]
+        found = [replace(one, count=Count(one.count.high, one.count.high, one.count.high)) for one in found]
     return found
 
 
@@ -125,7 +125,7 @@ class Sampler:
         network = self._allocator.schedule.network
         devices = np.array([self._places[user] for user in network.ids])
         tables = [np.array([np.broadcast_to(v, (len(active), len(one.devices))) for v in one[1:]]) for one in old]
-        for run in np.flatnonzero(active & np.isfinite(runs.time_s)):
+        for run in np.flatnonzero(active & np.isfinite(runs.time_s)).tolist():
             fresh = self._allocator.reschedule(replace(network, gain=network.gain * runs.estimates(run, devices) ** 2))
             for phase, table in zip(phases, tables, strict=True):
                 if fresh and (own := fresh.phase_for(phase.exchange)):

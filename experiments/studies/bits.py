@@ -60,7 +60,7 @@ def _work(job: Job, chunk: tuple[int, str]) -> list[Any]:
     most = max(1, round(_PATIENCE[algorithm] * reference.rounds))
     limits = {"learning.rounds": most, "learning.max_rounds": min(most, task.scenario.learning.max_rounds)}
     stochastic = [("stochastic", width) for width in sorted(job.values("network.bits_per_weight"), reverse=True)]
-    results = []
+    results: list[Json] = []
     for encoding, width in (*(("float", width) for width in _FLOATS), *stochastic):
         keys = limits | {"network.encoding": encoding, "network.bits_per_weight": width}
         own = replace(task, scenario=change(task.scenario, keys))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 ENCODINGS = ("float", "stochastic")
-FLOAT_WIDTHS = {16: np.float16, 32: np.float32, 64: np.float64}
+FLOAT_WIDTHS: dict[int, type[np.floating]] = {16: np.float16, 32: np.float32, 64: np.float64}
 SCALE_BITS = 32
 
 _FINEST = 52  # float64 cannot tell finer levels apart

@@ -73,7 +73,7 @@ class Runs:
             values[alive] if values.ndim == 2 else np.broadcast_to(values, pairs.shape) for values in uploads[1:]
         )
         start_s = self.time_s[alive, None] + compute_s
-        lasts_s = self._upload_s(*(values.ravel() for values in (pairs, start_s, *planned)))
+        lasts_s = self._upload_s(pairs.ravel(), *(values.ravel() for values in (start_s, *planned)))
         self.time_s[alive] = (start_s + lasts_s.reshape(pairs.shape)).max(axis=1)
 
     def _drawn(self, pairs: np.ndarray) -> Array:

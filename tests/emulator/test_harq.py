@@ -1,4 +1,4 @@
-"""HARQ and lasting errors. The cell of `timelines` has an SNR of 1, so an amplitude a carries log₂(1 + a²) of the plan."""
+"""HARQ and lasting errors. In `timelines` the SNR is 1, so an amplitude a carries log₂(1 + a²) of the plan."""
 
 import math
 
