@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
+from funemu.data.sources import IN_MEMORY
 from funemu.emulator.scenario import Scenario
 
 _WORD = re.compile(r"(?!true$|false$|inf$|nan$)[A-Za-z/][^\n]*|[\d.e+-]+ [A-Za-z/]+")
@@ -21,7 +22,12 @@ def toml_value(value: Any) -> str:
 
 
 def command_for(scenario: Scenario, changes: Mapping[str, Any], command: str = "run") -> str:
-    """For a POSIX shell: the keys that differ from their defaults, with `changes` over them. None removes a key."""
+    """For a POSIX shell: the keys that differ from their defaults, with `changes` over them. None removes a key.
+
+    No command can name rows that are in memory, so for those it is the Python call.
+    """
+    if scenario.data.source == IN_MEMORY:
+        return f"run(change(scenario, {dict(changes)!r}), data=data)"
     own, usual = (_dotted(one.model_dump(mode="json", exclude_none=True)) for one in (scenario, Scenario()))
     given = _dotted(scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True))
     # These two are fitted to a table unless they are given.

@@ -69,6 +69,7 @@ def test_a_paper_round_has_fractional_passes_and_one_upload():
         ("update-upload", 8, 9, 1),
     ]
     assert (meters.time_s, meters.uploads, meters.last_in) == (pytest.approx(11), 6, {"3": 2})
+    assert meters.waits == 2  # the free exchange is none
 
 
 def test_one_local_step_needs_no_second_pass():

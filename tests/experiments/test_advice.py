@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scenarios import random_shards
 
-from funemu.emulator import read_scenario
+from funemu.emulator import ParameterError, change, read_scenario, run
 from funemu.emulator.scenario.writing import command_for
 from funemu.experiments.commands import scenario_from
 
@@ -50,3 +50,14 @@ def test_a_command_gives_back_its_scenario():
     _, _, _, data, *rest = shlex.split(command_for(scenario, {}))
     assert scenario_from(None, data, rest[1::2]).model_dump() == scenario.model_dump()
     assert "network.users=21" in rest
+
+
+def test_for_rows_in_memory_the_suggestion_is_a_python_call():
+    data = random_shards(rows=400)["u0"]
+    scenario = read_scenario(settings={"learning.step_size": 50, "network.users": 3})
+    with pytest.raises(ParameterError, match="is not below 2/L") as refusal:
+        run(scenario, data=data)
+    result = eval(
+        str(refusal.value).splitlines()[-1], {"run": run, "change": change, "scenario": scenario, "data": data}
+    )
+    assert result.methods["lbfgs"].reached
