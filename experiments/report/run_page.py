@@ -54,7 +54,9 @@ def _ladder(run: Json) -> Section:
     if ladder["slowest_waits"]:
         held = f"Device {ladder['slowest']!r} held the rounds up: it was last in {ladder['slowest_waits']:,} of "
         held += f"{counted(ladder['waits'], 'wait')}."
-    blocks: list[Block] = [Table(["", ""], rows), held, charts.ladder(ladder)] if ladder["waits"] else []
+    blocks: list[Block] = [Table(["", ""], rows), held] if ladder["waits"] else []
+    if blocks and len({time for _, time in rows}) > 1:
+        blocks.append(charts.ladder(ladder))
     calm = max(k for k, rung in enumerate(rungs) if rung["name"] not in ("channel", "events"))
     telling = len({time for _, time in rows[calm:]}) > 1
     return Section(f"From promise to outcome, for {ladder['method']}", blocks, on_screen=telling)

@@ -6,7 +6,8 @@ from scenarios import points, random_shards, ridge_optimum, small, table_setting
 
 from funemu.emulator import METHODS, Method, read_scenario, run
 from funemu.emulator.audit.ranking import Standing, ranked
-from funemu.emulator.audit.worlds import other_tasks
+from funemu.emulator.audit.worlds import other_tasks, other_world
+from funemu.emulator.preparation import plan_and_train
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import prepare
 from funemu.emulator.summary import run_summary
@@ -137,6 +138,49 @@ def test_a_later_request_that_is_never_served_shows(tmp_path):
     result = run(small(tmp_path, LBFGS | keys | {"unlearning.methods": ["lbfgs"]}))
     assert result.methods["lbfgs"].weights.any()
     assert result.audit["lbfgs"].verdict == "not forgotten" and not result.labels["lbfgs"].exact
+    assert "failed before it served a later request" in result.labels["lbfgs"].dependence
+
+
+def test_a_later_leaver_steers_the_first_stretch_of_a_warm_start(tmp_path):
+    """The worlds must run on the clock: with both gone from the start, they would end elsewhere than the real run."""
+    keys = {"unlearning.methods": ["warm-start"], "learning.accuracy": 1e-4, "audit.worlds": 1}
+    scenario = small(tmp_path, LBFGS | keys | {"unlearning.requests": [{"user": "u3", "at": "1 s"}]})
+    rows = next(other_tasks(prepare(scenario, Sources()), 0)).federation.shards
+    real = run(scenario)
+    table_settings(tmp_path, {user: (one.features, one.targets) for user, one in rows.items()})
+    other = run(scenario)
+    moved = np.linalg.norm(real.methods["warm-start"].weights - other.methods["warm-start"].weights)
+    share = moved / np.linalg.norm(real.training.weights - other.training.weights)
+    assert real.audit["warm-start"].residual_influence == pytest.approx(share, rel=1e-6) and share > 0
+
+
+def test_retraining_that_runs_out_of_retries_is_run_again_as_far(tmp_path):
+    keys = {"channel.error": "gaussian", "channel.error_size": 0.3, "channel.max_retries": 0}
+    result = run(small(tmp_path, LBFGS | keys | {"unlearning.methods": ["lbfgs"], "audit.worlds": 1}))
+    assert result.methods["lbfgs"].meters.ending.kind == "retries" and result.audit["lbfgs"].residual_influence == 0
+
+
+def test_a_world_that_alone_diverges_gives_way_to_another(tmp_path):
+    """With L given, nothing refuses the steep row. It would swamp the difference between the trained models."""
+    steep = np.array([[6.0], [0.1], [0.1], [0.1]])
+    shards = {"u0": (np.ones((1, 1)), np.ones(1)), "u1": (steep, steep[:, 0])}
+    keys = {"learning.smoothness": 12, "learning.strong_convexity": 2, "unlearning.methods": ["none"]}
+    planned = plan_and_train(prepare(small(tmp_path, QUICK | keys, shards), Sources()), timed=False)
+    assert any(
+        next(other_tasks(planned.trained.task, n)).federation.shards["u0"].features.max() == 6 for n in range(12)
+    )
+    assert all(other_world(planned, number).training.reached for number in range(12))
+
+
+def test_the_attacks_members_are_the_forgotten_rows(tmp_path):
+    scenario = pooled(tmp_path, LBFGS | {"unlearning.rows": 0.6, "unlearning.methods": ["none"], "audit.worlds": 0})
+    federation, result = prepare(scenario, Sources()).federation, run(scenario)
+    members, twins = (
+        (rows.features[:12] @ result.training.weights - rows.targets[:12]) ** 2
+        for rows in (federation.forgotten["0"], federation.twins["0"])
+    )
+    assert result.audit["none"].attack.value == pytest.approx(np.mean(members[:, None] < twins))
+    assert result.audit["none"].leaver_rmse == pytest.approx(members.mean() ** 0.5)
 
 
 def test_a_world_whose_plan_is_refused_gives_way_to_another(tmp_path):

@@ -85,12 +85,27 @@ def steps_by_smoothness(station):
 )
 def test_a_claim_to_be_exact_is_checked(tmp_path, monkeypatch, method, keys):
     monkeypatch.setitem(METHODS, "own", replace(method, exact=True))
-    assert not run(small(tmp_path, RETRAIN | keys | {"unlearning.methods": ["own"]})).labels["own"].exact
+    result = run(small(tmp_path, RETRAIN | keys | {"unlearning.methods": ["own"]}))
+    assert not result.labels["own"].exact and not any("construction" in m.verdicts for m in result.audit.values())
 
 
 def test_a_false_claim_earns_no_verdict(tmp_path, monkeypatch):
     monkeypatch.setitem(METHODS, "own", replace(METHODS["none"], exact=True))
     assert run(small(tmp_path, RETRAIN | {"unlearning.methods": ["own"]})).audit["own"].verdict == "not forgotten"
+
+
+def test_only_a_claim_to_be_exact_is_excused_for_its_plan(tmp_path, monkeypatch):
+    monkeypatch.setitem(METHODS, "own", Method(program=steps_by_smoothness))
+    measures = run(small(tmp_path, RETRAIN | {"unlearning.methods": ["own"]}, steep_leaver())).audit["own"]
+    assert measures.residual_influence > 0 and not measures.influence_through_plan
+
+
+def test_reaching_the_accuracy_after_more_than_j_rounds_breaks_the_bound(tmp_path):
+    """The given γ is far above the data's, so J is too small."""
+    keys = {"learning.ridge": 0.01, "learning.smoothness": 9, "learning.strong_convexity": 9}
+    result, labels = held(tmp_path, keys)
+    assert result.methods["retrain"].reached and result.methods["retrain"].rounds > result.plan.rounds + 1
+    assert "within J" in labels.bound_caveat
 
 
 def held(folder, keys):

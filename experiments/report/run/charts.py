@@ -9,10 +9,11 @@ import numpy as np
 from funemu.emulator.engine.trace import STATION
 from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import COLOURS, legend, line_style, log_scale, short
-from funemu.experiments.report.page import Chart, seconds
+from funemu.experiments.report.page import Chart, number, seconds
 from funemu.experiments.report.run.stored import follows_paper, has_gap
 
 _SINCE = "Emulated time since the request (s)"
+_FLOOR = 0.01  # of ε₀
 _ROUNDS_SHOWN = 3
 _DEVICES_SHOWN = 20
 _ACTIVITIES = {
@@ -56,25 +57,22 @@ def _gap(run: Json, rounds: list[Json]) -> Chart:
     def draw(axes: Any) -> None:
         for k, name in enumerate(run["methods"]):
             rows = [row for row in rounds if row["stage"] == name and (row["time_s"] or not far)]
-            times, gaps = [row["time_s"] for row in rows], [max(row["gap"], 1e-6 * accuracy) for row in rows]
+            times, gaps = [row["time_s"] for row in rows], [max(row["gap"], _FLOOR * accuracy) for row in rows]
             axes.plot(
                 times, gaps, label=name if rows else f"{name} (no rounds)", markevery=[-1] * bool(rows), **line_style(k)
             )
-        axes.axhline(accuracy, color="#666666", linewidth=1)
-        axes.axvline(plan["delay_s"], color="#666666", linewidth=1)
-        beside = {"textcoords": "offset points", "color": "#444444"}
-        axes.annotate("ε₀", (0, accuracy), (4, 3), xycoords=axes.get_yaxis_transform(), **beside)
-        on_line = axes.get_xaxis_transform()
-        axes.annotate(
-            promised, (plan["delay_s"], 1), (-3, 0), xycoords=on_line, rotation=90, ha="right", va="top", **beside
-        )
+        axes.axhline(accuracy, color="#666666", linewidth=1, label="ε₀: good from here down")
+        axes.axvline(plan["delay_s"], color="#999999", linewidth=1, linestyle=(0, (6, 3)), label=promised)
         axes.set(xlabel=_SINCE, ylabel="Relative gap to the optimum")
         log_scale(axes)
         if far:
             log_scale(axes, "x")
         legend(axes, 2)
 
-    return Chart("gap", "The gap after each round. A marker shows where a method stopped.", draw, height=4.2)
+    caption = "The gap after each round. A marker shows where a method stopped."
+    if any(method["gap"] < _FLOOR * accuracy for method in run["methods"].values()):
+        caption += f" A gap below {number(_FLOOR * accuracy)} is drawn there."
+    return Chart("gap", caption, draw, height=4.2)
 
 
 def timeline(run: Json, events: Callable[[], Iterator[Json]]) -> list[Chart]:

@@ -67,7 +67,7 @@ def predictions(run: Json) -> Table:
     columns: Columns = {
         "rounds\npredicted": _predicted("rounds", number),
         "likely\ntime": _predicted("delay_s", seconds),
-        "range of\nthe time": _predicted("delay_range_s", lambda ends: f"{seconds(ends[0])} to {seconds(ends[1])}"),
+        "range of\nthe time": _predicted("delay_range_s", lambda ends: " to ".join(dict.fromkeys(map(seconds, ends)))),
         "guaranteed": _cell("plan", lambda plan: seconds(plan["worst_case_s"])),
         "bound\nheld": _cell("bound_held", yes),
         "least norm\nratio α": _cell("alpha", number),
