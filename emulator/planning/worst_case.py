@@ -21,6 +21,8 @@ def why_unbounded(scenario: Scenario, name: str, network: Network, constants: Co
         return "the given L and γ do not enclose the data's"
     if constants.xi > constants.strong_convexity / constants.smoothness:
         return f"ξ = {constants.xi:g} is above γ/L"
+    if scenario.network.encoding:
+        return "the bound assumes exact uploads, and network.encoding rounds them"
     outside = channel.error not in _BOUNDED_ERRORS or (channel.error != "none" and size > network.csi_error.min())
     if outside or channel.fades:
         return "the true channel can fall below the bound that the plan guards against"

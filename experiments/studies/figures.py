@@ -43,6 +43,7 @@ SWEEPS = {
 }
 _ETA_POWERS_DBM = (0, 10, 20)
 _CHUNK_DRAWS = 20
+_NEED_A_MODEL = ("unlearning.rows", "unlearning.classes", "network.encoding")
 
 
 class Point(NamedTuple):
@@ -55,9 +56,11 @@ class Point(NamedTuple):
 def _settle(scenario: Scenario) -> Scenario:
     """The default preset, unless the scenario gives constants or data to measure them on."""
     require(scenario, "figures", {"network.devices": None, "data.user_column": None, "learning.eta": None})
-    require(scenario, "figures", {"plan.model": "paper", "plan.solver": "fast"})
-    if scenario.network.upload_size == "model":
-        raise InputError('network.upload_size: the figures study needs a size, not "model".')
+    require(scenario, "figures", {"plan.model": "paper", "plan.solver": "fast", "learning.algorithm": "dane"})
+    require(scenario, "figures", {key: value_of(Scenario(), key) for key in _NEED_A_MODEL})
+    for key, kind in (("network.upload_size", "size"), ("device.cycles_per_sample", "number")):
+        if value_of(scenario, key) == "model":
+            raise InputError(f'{key}: the figures study needs a {kind}, not "model".')
     if is_given(scenario, "data.source") and not given_curvature(scenario.learning):
         return scenario
     preset = read_scenario(PRESETS["l4-gamma2"]).learning

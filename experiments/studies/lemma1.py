@@ -37,6 +37,7 @@ _SPELT = str.maketrans({"α": "alpha", "β": "*beta", "γ": "gamma", "η": "eta"
 
 def _settle(scenario: Scenario) -> Scenario:
     require(scenario, "lemma1", {"learning.model": "ridge", "unlearning.stop": "gap", "unlearning.requests": ()})
+    require(scenario, "lemma1", {"learning.algorithm": "dane"})
     # The lemma is judged on the true L and γ, whatever a plan would assume.
     return change(scenario, {"learning.smoothness": None, "learning.strong_convexity": None})
 

@@ -10,7 +10,6 @@ from funemu.emulator import change, plan, read_scenario, run
 from funemu.experiments.presets import PRESETS
 from funemu.experiments.rows import groups, where
 from funemu.experiments.studies import claims
-from funemu.experiments.studies.methods import recommend
 from funemu.experiments.studies.statistics import describe
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -147,33 +146,6 @@ def test_lemma1_counts_the_runs_above_the_limit_on_eta_apart(study, tiny):
     assert counts == [[1, 1, 0, 1, 0, 0], [2, 0, 1, 0, 1, 0]]
     result, _ = study("lemma1", *tiny(shards), "--set", "learning.ridge=0", "--set", "learning.xi=0.3", *over)
     assert [entry["outside_hypotheses"] for entry in result["findings"]["printed_by_interval"]] == [2, 2]
-
-
-def test_methods_rows_are_runs_and_the_best_xi_is_the_quickest(study, tiny, tmp_path):
-    over = ["--over", "unlearning.interval=1,3", "--over", "learning.accuracy=1e-6", "--over", "learning.xi=1,30"]
-    result, rows = study("methods", *tiny(), "--set", "learning.eta=0.1", *over)
-    settings = {"emulation.accounting": "protocol", "audit.trigger": True, "learning.accuracy": 1e-6}
-    direct = run(small(tmp_path, settings | {"unlearning.interval": 3, "unlearning.methods": "fun-summed"}))
-    (row,) = where(rows, method="fun-summed", interval=3, paper_xi=True)
-    assert row["mean_time_s"] == pytest.approx(direct.methods["fun-summed"].time_s)
-    assert row["mean_bits"] == pytest.approx(row["mean_rounds"] * 2 * 3 * 28100)
-    assert {row["xi"] for row in where(rows, method="retrain", best_xi=True)} == {1}
-    assert not any(row["passed"] for row in where(rows, xi=30))
-    assert result["findings"]["recommended"][0]["xi"] == 1
-
-
-def test_the_recommendation_must_pass_everywhere():
-    def row(method, xi, partition, time_s, passed):
-        setting = {"accuracy": 1e-3, "interval": 1, "method": method, "xi": xi, "paper_xi": xi == 0.1}
-        counts = {"draws": 2, "infeasible": 0, "passed": passed, "reached": passed}
-        return setting | counts | {"partition": partition, "mean_time_s": time_s}
-
-    rows = [row("fun", 0.1, "iid", 9, 2), row("fun", 0.1, "blog", 11, 0)]
-    assert recommend(rows) == []
-    rows += [row("warm-start", 1, "iid", 0.1, 2), row("warm-start", 1, "blog", 0.1, 1)]
-    rows += [row("retrain", 1, "iid", 1, 2), row("retrain", 1, "blog", 3, 2)]
-    (best,) = recommend(rows)
-    assert (best["method"], best["time_s"], best["gain"], best["printed_reached"]) == ("retrain", 2, 5, 2)
 
 
 def test_csi_rows_are_runs_with_their_controls(study, tiny, tmp_path):

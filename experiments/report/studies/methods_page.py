@@ -1,121 +1,161 @@
-"""The methods side by side, and the recommendation."""
+"""The tuned methods side by side, and the recommendations."""
 
 from statistics import fmean
 from typing import Any
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.drawing import legend, line_style, log_scale
-from funemu.experiments.report.page import Chart, Section, Table, interval, number, percent, quantity, seconds
+from funemu.experiments.report.drawing import COLOURS, legend
+from funemu.experiments.report.page import (
+    ABSENT,
+    Chart,
+    Command,
+    Section,
+    Table,
+    interval,
+    number,
+    percent,
+    quantity,
+    seconds,
+)
+from funemu.experiments.report.studies import methods_by_xi
+from funemu.experiments.report.studies.methods_by_xi import passed
 from funemu.experiments.rows import distinct, groups, where
+
+UNTUNED, PAPER_XI, FREE_XI = "nothing to tune", "xi held", "xi tuned"
+ANY, NOT_PREPAID = "all", "nothing prepaid"
 
 
 def sections(stored: Json) -> list[Section]:
-    rows, scenario = stored["rows"], stored["scenario"]
-    intervals = distinct(rows, "interval")
-    ends = sorted({min(intervals), max(intervals)})
-    how = (
-        f"Times are under {scenario['emulation']['accounting']} accounting, "
-        f"{'with a' if scenario['audit']['trigger'] else 'with no'} trigger in the leaver's rows. A run passes if it "
-        "reaches ε₀ and the audit says forgotten. The best ξ is chosen on these same draws, and no bound covers it."
-    )
-    found = [
-        Section(
-            f"At ε₀ = {accuracy:g}, over all partitions",
-            [_overview(own, ends)],
-            on_screen=accuracy == rows[0]["accuracy"],
-        )
-        for (accuracy,), own in groups(rows, "accuracy").items()
+    found, scenario = stored["findings"], stored["scenario"]
+    by_xi = methods_by_xi.sections(stored["rows"], on_screen="tuned" not in found) if stored["rows"] else []
+    if "tuned" not in found:
+        return [*by_xi, Section("Recommendation", _first_format(found["recommended"]), on_screen=True)]
+    rows, xi = found["tuned"], scenario["learning"]["xi"]
+    places = groups(rows, "ridge", "accuracy")
+    tables = [
+        Section(f"{_place(own[0])}, over all partitions", [_overview(own, xi), _chart(own, xi)], on_screen=True)
+        for own in places.values()
     ]
-    charts = [
-        _against_xi(own, ends[-1], f"{partition}-{accuracy:g}", f"{partition} partition, ε₀ = {accuracy:g}")
-        for (partition, accuracy), own in groups(rows, "partition", "accuracy").items()
+    advice = [
+        Section(
+            f"What to use at {_place(own[0]).lower()}",
+            _advice(where(found["recommended"], ridge=ridge, accuracy=accuracy), xi),
+            on_screen=True,
+        )
+        for (ridge, accuracy), own in places.items()
     ]
     return [
-        *found,
-        Section("Time against ξ", charts),
-        Section(
-            "Every setting", ["Means over draws, at the paper's ξ and at the best. The CSV has every ξ.", _all(rows)]
-        ),
-        Section("Recommendation", [*_recommendation(stored["findings"]["recommended"]), how], on_screen=True),
+        Section("How they are compared", [_how(scenario)], on_screen=True),
+        *tables,
+        *advice,
+        Section("Every tuned setting", ["Means over draws. tuned.csv has a command for each.", _settings(rows)]),
+        *by_xi,
     ]
 
 
-def _recommendation(entries: list[Json]) -> list[str]:
-    sentences = []
-    for e in entries:
-        at = f"ξ = {e['xi']:g}" + (f" and Δi = {e['interval']}" if e["uses_interval"] else "")
-        gain = (
-            f", {number(e['gain'])} times quicker than fun as printed ({seconds(e['printed_time_s'])}, which reached "
-            f"ε₀ in {e['printed_reached']} of {e['printed_runs']} runs)"
-            if e["gain"]
-            else ""
-        )
-        sentences.append(f"For ε₀ = {e['accuracy']:g}, use {e['method']} with {at}: {seconds(e['time_s'])}{gain}.")
-    return sentences or ["No setting reaches ε₀ and passes the audit in every run."]
+def _how(scenario: Json) -> str:
+    trigger = " The leaver's rows carry a planted trigger." if scenario["audit"]["trigger"] else ""
+    return (
+        "A run passes if the model comes within ε₀ of the best for those who stay, and at most "
+        f"{percent(scenario['audit']['tolerance'])} of the leaver's influence is left. Every DANE method is tuned over "
+        "the same local steps, before and after the request, on other draws: once with the global step ξ held, "
+        f"and once with ξ tuned too. Times are on the real protocol, from the request.{trigger}"
+    )
 
 
-def _passed(rows: list[Json], key: str = "passed") -> str:
-    return f"{sum(row[key] for row in rows)}/{sum(row['draws'] - row['infeasible'] for row in rows)}"
+def _place(row: Json) -> str:
+    return f"Ridge {_value(row['ridge'])}, ε₀ = {row['accuracy']:g}"
 
 
-def _variants(rows: list[Json], intervals: list[int]) -> dict[str, list[Json]]:
-    """Each method, and by Δi where that matters to it."""
-    found = {}
-    for (method,), own in groups(rows, "method").items():
-        stores = any(row["mean_stored_bytes"] for row in own)
-        for step in intervals if stores else intervals[:1]:
-            found[f"{method}, Δi = {step}" if stores else method] = where(own, interval=step)
-    return found
+def _value(value: float | str | None) -> str:
+    return ABSENT if value is None else value if isinstance(value, str) else f"{value:g}"
 
 
-def _overview(rows: list[Json], intervals: list[int]) -> Table:
-    body = []
-    for label, own in _variants(rows, intervals).items():
-        paper, best = where(own, paper_xi=True), where(own, best_xi=True)
-        times = [seconds(fmean(row["mean_time_s"] for row in chosen)) for chosen in (paper, best)]
-        xis = ", ".join(f"{xi:g}" for xi in sorted(distinct(best, "xi")))
-        body.append([label, times[0], _passed(paper), xis, times[1], _passed(best)])
-    paper_xi = where(rows, paper_xi=True)[0]["xi"]
-    return Table(["method", f"time at ξ = {paper_xi:g}", "passed", "best ξ", "time", "passed"], body)
+def _mean(rows: list[Json], measure: str) -> float | None:
+    values = [row[f"mean_{measure}"] for row in rows if row[f"mean_{measure}"] is not None]
+    return fmean(values) if values else None
 
 
-def _against_xi(rows: list[Json], longest: int, name: str, caption: str) -> Chart:
-    def draw(axes: Any) -> None:
-        variants = _variants(rows, sorted({rows[0]["interval"], longest}))
-        failed = []
-        for k, (label, own) in enumerate(variants.items()):
-            own = sorted(own, key=lambda row: row["xi"])
-            axes.plot([row["xi"] for row in own], [row["mean_time_s"] for row in own], label=label, **line_style(k))
-            failed += [(r["xi"], r["mean_time_s"]) for r in own if r["passed"] < r["draws"] - r["infeasible"]]
-        if failed:
-            axes.plot(*zip(*failed, strict=True), "x", color="#444444", markersize=9, label="fails in some draw")
-        axes.set(xlabel="ξ", ylabel="Mean emulated time (s)")
-        log_scale(axes)
-        log_scale(axes, "x")
-        axes.set_xticks(distinct(rows, "xi"))
-        legend(axes)
-
-    return Chart(f"time-{name}", f"{caption}. A method that stops short of ε₀ looks quick, and fails.", draw, height=4)
+def _label(row: Json, xi: float) -> str:
+    return row["method"] + {UNTUNED: "", PAPER_XI: f", ξ = {xi:g}", FREE_XI: ", ξ tuned"}[row["tuning"]]
 
 
-def _all(rows: list[Json]) -> Table:
+def _overview(rows: list[Json], xi: float) -> Table:
+    score = "test_r2" if _mean(rows, "test_accuracy") is None else "test_accuracy"
     body = [
         [
-            row["partition"],
-            row["method"],
-            *(f"{row[key]:g}" for key in ("accuracy", "interval", "xi")),
+            _label(own[0], xi),
+            seconds(_mean(own, "time_s")),
+            *(passed(own, key) for key in ("reached", "forgotten", "passed")),
+            percent(_mean(own, "residual_influence")),
+            (number if score == "test_r2" else percent)(_mean(own, score)),
+        ]
+        for own in groups(rows, "tuning", "method").values()
+    ]
+    header = ["method", "time", "reached\nε₀", "forgot", "passed", "influence\nleft"]
+    return Table([*header, "test R²" if score == "test_r2" else "accuracy"], body)
+
+
+def _chart(rows: list[Json], xi: float) -> Chart:
+    entries = list(groups(rows, "tuning", "method").values())
+
+    def draw(axes: Any) -> None:
+        times = [_mean(own, "time_s") or 0.0 for own in entries]
+        shortest = min((time for time in times if time), default=1.0) / 2
+        sound = [all(row["passed"] == row["draws"] - row["infeasible"] for row in own) for own in entries]
+        for wanted, label, style in (
+            (True, "passes in every run", {"color": COLOURS[0]}),
+            (False, "fails in some", {"color": "white", "edgecolor": "#777777", "hatch": "////"}),
+        ):
+            if chosen := [k for k, flag in enumerate(sound) if flag == wanted]:
+                bars = axes.barh(chosen, [max(times[k], shortest) for k in chosen], 0.65, label=label, **style)
+                axes.bar_label(bars, [seconds(times[k]) for k in chosen], padding=3, fontsize=8)
+        axes.set(xscale="log", xlabel="Mean time from the request (s)", xlim=(shortest, 6 * max(*times, shortest)))
+        axes.set_yticks(range(len(entries)), [_label(own[0], xi) for own in entries])
+        axes.invert_yaxis()
+        axes.grid(False, axis="y")
+        legend(axes)
+
+    name = f"tuned-{_value(rows[0]['ridge'])}-{rows[0]['accuracy']:g}"
+    return Chart(name, f"{_place(rows[0])}, on a log scale.", draw, height=1.4 + 0.25 * len(entries))
+
+
+def _advice(entries: list[Json], xi: float) -> list[str]:
+    openings = {ANY: "Quickest of all", NOT_PREPAID: "With no uploads in advance", PAPER_XI: f"By DANE at ξ = {xi:g}"}
+    blocks: list[str] = []
+    for e in entries:
+        sentence = f"{openings[e['among']]}: {e['method']}, in {seconds(e['time_s'])}."
+        if e["prepaid_s"]:
+            sentence += f" It needs {seconds(e['prepaid_s'])} of uploads before any request."
+        if e["gain_over_tuned_fun"] and e["method"] != "fun":
+            sentence += f" fun, tuned, takes {number(e['gain_over_tuned_fun'])} times as long."
+        blocks += [sentence, *([Command(e["command"])] if e["command"] else [])]
+    return blocks or ["No method reaches ε₀ and forgets in every run."]
+
+
+def _settings(rows: list[Json]) -> Table:
+    places = ["partition", "method", "ridge", *["accuracy"] * (len(distinct(rows, "accuracy")) > 1)]
+    body = [
+        [
+            *(_value(row[key]) for key in (*places, "xi", "interval")),
+            f"{number(row['mean_training_steps'])}, {row['steps']}" if row["steps"] else ABSENT,
+            seconds(row["mean_training_s"] + row["mean_prepaid_s"]),
             interval(row, "time_s"),
             quantity(row["mean_energy_j"], "J"),
-            quantity(row["mean_bits"], "bit"),
             quantity(row["mean_stored_bytes"], "B"),
-            number(row["mean_test_r2"]),
-            percent(row["mean_trigger_left"]),
-            _passed([row], "reached"),
-            _passed([row], "forgotten"),
+            percent(row["mean_residual_influence"]),
+            passed([row]),
         ]
-        for own in groups(rows, "partition", "accuracy", "method", "interval").values()
-        for row in own
-        if row["paper_xi"] or row["best_xi"]
+        for row in rows
     ]
-    header = ["partition", "method", "ε₀", "Δi", "ξ", "time, s", "energy", "sent", "stored", "test R²", "trigger left"]
-    return Table([*header, "reached", "forgotten"], body, labels=2)
+    header = [*(key.replace("accuracy", "ε₀") for key in places), "ξ", "Δi", "local steps before, after"]
+    return Table([*header, "time before", "time, s", "energy", "stored", "influence left", "passed"], body, labels=2)
+
+
+def _first_format(entries: list[Json]) -> list[str]:
+    """Results of format 1 have no tuning on other draws, and no commands."""
+    sentences = [
+        f"For ε₀ = {e['accuracy']:g}, {e['method']} was quickest, with ξ = {e['xi']:g}: {seconds(e['time_s'])}."
+        for e in entries
+    ]
+    return [*sentences, "Run the study again for a comparison with equal tuning, and for commands that repeat it."]

@@ -1,0 +1,82 @@
+"""The DANE methods at every ξ, with the paper's plan and with its local steps before and after the request."""
+
+from collections.abc import Iterator
+
+from funemu.emulator.audit.auditor import Auditor
+from funemu.emulator.planning.plans import Plan
+from funemu.emulator.preparation import promise_of
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.setup.task import prepare
+from funemu.emulator.stages import Outcome, unlearn
+from funemu.emulator.summary import Json
+from funemu.experiments.rows import groups
+from funemu.experiments.studies.methods.tally import record, tally
+from funemu.experiments.studies.methods.trial import Setting, Trial
+from funemu.experiments.studies.study import Job
+from funemu.models.errors import InfeasibleError, ParameterError
+from funemu.models.methods import METHODS
+
+_SETTING = ("partition", "accuracy", "interval", "method")
+
+
+def runs(job: Job, point: Scenario, draws: range) -> Iterator[Json]:
+    """Every ξ uses the plan made for the scenario's own, for which alone the paper has one."""
+    intervals = job.values("unlearning.interval")
+    names = [name for name in point.unlearning.methods if METHODS[name].start]
+    for draw in draws if names else ():
+        trial = Trial(prepare(point.at_draw(draw), job.sources), intervals)
+        try:
+            plan = promise_of(trial.task, bounded=False)
+        except (InfeasibleError, ParameterError):
+            continue
+        assert plan.eta
+        for xi in dict.fromkeys([point.learning.xi, *job.values("learning.xi")]):
+            yield from _at_xi(trial, plan, names, [Setting(xi, plan.eta, interval) for interval in intervals])
+
+
+def _at_xi(trial: Trial, plan: Plan, names: list[str], settings: list[Setting]) -> Iterator[Json]:
+    first = settings[0]
+    trained = trial.trained(first)
+    at_first = {name: unlearn(trained, plan, name) for name in names}
+    if "retrain" in at_first:
+        trained.offer_retrained(plan.dane_steps, at_first["retrain"])
+    auditor = Auditor(trained.task, trial.training(first), trained.retrained(plan.dane_steps))
+    judged = {name: _judged(trial, auditor, name, first, outcome) for name, outcome in at_first.items()}
+    for setting in settings:
+        trained = trial.trained(setting)
+        for name in names:
+            run = judged[name]
+            if setting is not first and METHODS[name].norms:
+                run = _judged(trial, auditor, name, setting, unlearn(trained, plan, name))
+            stored_bytes = METHODS[name].stored_bytes(trained.history)
+            yield {"xi": setting.xi, "interval": setting.interval, "method": name, "stored_bytes": stored_bytes} | run
+
+
+def _judged(trial: Trial, auditor: Auditor, name: str, setting: Setting, outcome: Outcome) -> Json:
+    measures, planted = auditor.audit(outcome.weights), auditor.untouched.trigger_effect
+    return (
+        record(outcome)
+        | trial.verdict(name, setting, outcome)
+        | {
+            "distance_share": measures.distance_share,
+            "attack_auc": measures.attack.value if measures.attack else None,
+            "trigger_left": (measures.trigger_effect or 0.0) / planted if planted else None,
+        }
+    )
+
+
+def rows(job: Job, results: list[Json]) -> list[Json]:
+    """`best_xi` describes these same draws, so nothing is recommended from it."""
+    keys, found = (*_SETTING, "xi", "ridge"), []
+    for values, own in groups(results, *keys).items():
+        marks = {"paper_xi": own[0]["xi"] == job.scenario.learning.xi, "best_xi": False}
+        counts = tally(own, job.draws, ("distance_share", "attack_auc", "trigger_left"))
+        found.append(dict(zip(keys, values, strict=True)) | marks | counts)
+    for rivals in groups(found, *_SETTING).values():
+        min(rivals, key=_merit)["best_xi"] = True
+    return found
+
+
+def _merit(row: Json) -> tuple[float, ...]:
+    """Most often right, then quickest; where no draw reaches ε₀, nearest to it."""
+    return -row["passed"], -row["reached"], row["mean_time_s" if row["reached"] else "mean_gap"]
