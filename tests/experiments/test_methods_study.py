@@ -79,21 +79,20 @@ def test_each_recommended_command_works_as_typed(studied, funemu):
         assert typed["methods"][entry["method"]]["time_s"] == pytest.approx(entry["time_s"], rel=1e-12)
 
 
-@pytest.mark.parametrize("name", ["retrain", "fun-summed"])
-def test_tuning_finds_what_running_every_setting_finds(tmp_path, name):
+@pytest.mark.parametrize(("name", "large_xi"), [("retrain", 2.0), ("fun-summed", 2.0), ("fun-summed", 9.0)])
+def test_tuning_finds_what_running_every_setting_finds(tmp_path, name, large_xi):
     keys = {"plan.model": "measured", "unlearning.methods": name, "audit.worlds": 1, "audit.tolerance": 0.02}
     scenario, sources = small(tmp_path, keys, random_shards(spread=1)), Sources()
-    grid, runs = Grid(xis=[0.3, 2.0], etas=[0.1, 0.999], intervals=[3], steps=[1, 3]), {}
+    grid, runs = Grid(xis=[0.3, large_xi], etas=[0.1, 0.999], intervals=[3], steps=[1, 3]), {}
     for xi, eta, steps in product(grid.xis, grid.etas, grid.steps):
         setting = Setting(xi, eta, 3, steps)
         result = run(change(scenario, comparison.Entry("", (name,), setting).changes()), sources=sources)
         if result.training.reached and result.methods[name].reached:
             runs[setting] = result.methods[name].time_s, result.audit[name].verdict == "forgotten"
     best = Tuner([Trial(prepare(scenario, sources), [3])]).best(name, grid)
-    print(runs, best)
     assert runs[best] == (pytest.approx(min(time_s for time_s, forgot in runs.values() if forgot)), True)
     assert len(runs) < 8  # some diverge
-    if name == "fun-summed":
+    if large_xi == 9:
         assert min(runs.values())[1] is False  # the quickest keeps too much of the leaver
 
 
