@@ -28,7 +28,10 @@ def sections(rows: list[Json], *, on_screen: bool) -> list[Section]:
         _against_xi(own, ends[-1], f"{partition}-{accuracy:g}", f"{partition} partition, ε₀ = {accuracy:g}")
         for (partition, accuracy), own in groups(rows, "partition", "accuracy").items()
     ]
-    every = ["Means over draws, at the paper's ξ and at the best. table.csv has every ξ.", _all(rows)]
+    every: list[str | Table] = [
+        "Means over draws, at the paper's ξ and at the best. table.csv has every ξ.",
+        _all(rows),
+    ]
     return [*found, Section("Time against ξ", charts), Section("Every setting under the paper's plan", every)]
 
 

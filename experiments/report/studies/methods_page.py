@@ -4,7 +4,7 @@ from statistics import fmean
 from typing import Any
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.drawing import COLOURS, legend
+from funemu.experiments.report.drawing import COLOURS, legend, log_scale
 from funemu.experiments.report.page import (
     ABSENT,
     Chart,
@@ -59,7 +59,8 @@ def _how(scenario: Json) -> str:
         "A run passes if the model comes within ε₀ of the best for those who stay, and at most "
         f"{percent(scenario['audit']['tolerance'])} of the leaver's influence is left. Every DANE method is tuned over "
         "the same local steps, before and after the request, on other draws: once with the global step ξ held, "
-        f"and once with ξ tuned too. Times are on the real protocol, from the request.{trigger}"
+        f'and once with ξ tuned too. Times are on the real protocol, from the request; "before" is '
+        f"roughly what training and any uploads in advance took.{trigger}"
     )
 
 
@@ -86,13 +87,16 @@ def _overview(rows: list[Json], xi: float) -> Table:
         [
             _label(own[0], xi),
             seconds(_mean(own, "time_s")),
-            *(passed(own, key) for key in ("reached", "forgotten", "passed")),
+            seconds(fmean(row["mean_training_s"] + row["mean_prepaid_s"] for row in own)),
+            *(passed(own, key) for key in ("reached", "passed")),
             percent(_mean(own, "residual_influence")),
             (number if score == "test_r2" else percent)(_mean(own, score)),
         ]
         for own in groups(rows, "tuning", "method").values()
     ]
-    header = ["method", "time", "reached\nε₀", "forgot", "passed", "influence\nleft"]
+    header = ["method", "time", "before", "reached\nε₀", "passed", "influence\nleft"]
+    if _mean(rows, score) is None:
+        return Table(header, [cells[:-1] for cells in body])
     return Table([*header, "test R²" if score == "test_r2" else "accuracy"], body)
 
 
@@ -103,21 +107,24 @@ def _chart(rows: list[Json], xi: float) -> Chart:
         times = [_mean(own, "time_s") or 0.0 for own in entries]
         shortest = min((time for time in times if time), default=1.0) / 2
         sound = [all(row["passed"] == row["draws"] - row["infeasible"] for row in own) for own in entries]
-        for wanted, label, style in (
-            (True, "passes in every run", {"color": COLOURS[0]}),
-            (False, "fails in some", {"color": "white", "edgecolor": "#777777", "hatch": "////"}),
-        ):
+        places = [max(time, shortest) for time in times]
+        for wanted, label, marker in ((True, "passes in every run", "o"), (False, "fails in some", "x")):
             if chosen := [k for k, flag in enumerate(sound) if flag == wanted]:
-                bars = axes.barh(chosen, [max(times[k], shortest) for k in chosen], 0.65, label=label, **style)
-                axes.bar_label(bars, [seconds(times[k]) for k in chosen], padding=3, fontsize=8)
-        axes.set(xscale="log", xlabel="Mean time from the request (s)", xlim=(shortest, 6 * max(*times, shortest)))
+                colour = COLOURS[0] if wanted else "#444444"
+                axes.plot([places[k] for k in chosen], chosen, marker, color=colour, markersize=7, label=label)
+        for k, time in enumerate(times):
+            axes.annotate(seconds(time), (places[k], k), (7, 0), textcoords="offset points", va="center", fontsize=8)
+        axes.set(xlabel="Mean time from the request (s)", xlim=(shortest / 1.5, 6 * max(places)))
+        log_scale(axes, "x")
         axes.set_yticks(range(len(entries)), [_label(own[0], xi) for own in entries])
         axes.invert_yaxis()
         axes.grid(False, axis="y")
         legend(axes)
 
     name = f"tuned-{_value(rows[0]['ridge'])}-{rows[0]['accuracy']:g}"
-    return Chart(name, f"{_place(rows[0])}, on a log scale.", draw, height=1.4 + 0.25 * len(entries))
+    return Chart(
+        name, f"{_place(rows[0])}, on a log scale, with 0 s drawn at the left.", draw, height=1.4 + 0.25 * len(entries)
+    )
 
 
 def _advice(entries: list[Json], xi: float) -> list[str]:
