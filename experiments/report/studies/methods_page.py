@@ -39,7 +39,7 @@ def sections(stored: Json) -> list[Section]:
     advice = [
         Section(
             f"What to use at {_place(own[0]).lower()}",
-            _advice(where(found["recommended"], ridge=ridge, accuracy=accuracy), xi),
+            _advice(where(found["recommended"], ridge=ridge, accuracy=accuracy), own, xi),
             on_screen=True,
         )
         for (ridge, accuracy), own in places.items()
@@ -127,7 +127,7 @@ def _chart(rows: list[Json], xi: float) -> Chart:
     )
 
 
-def _advice(entries: list[Json], xi: float) -> list[str]:
+def _advice(entries: list[Json], rows: list[Json], xi: float) -> list[str]:
     openings = {ANY: "Quickest of all", NOT_PREPAID: "With no uploads in advance", PAPER_XI: f"By DANE at ξ = {xi:g}"}
     blocks: list[str] = []
     for e in entries:
@@ -135,7 +135,8 @@ def _advice(entries: list[Json], xi: float) -> list[str]:
         if e["prepaid_s"]:
             sentence += f" It needs {seconds(e['prepaid_s'])} of uploads before any request."
         if e["gain_over_tuned_fun"] and e["method"] != "fun":
-            sentence += f" fun, tuned, takes {number(e['gain_over_tuned_fun'])} times as long."
+            fun = where(rows, method="fun", tuning=PAPER_XI if e["tuning"] == PAPER_XI else FREE_XI)
+            sentence += f" fun, tuned, takes {number(e['gain_over_tuned_fun'])} times as long and passes {passed(fun)}."
         blocks += [sentence, *([Command(e["command"])] if e["command"] else [])]
     return blocks or ["No method reaches ε₀ and forgets in every run."]
 
