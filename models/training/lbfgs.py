@@ -54,11 +54,17 @@ def lbfgs(station: Station, weights: Array) -> Program:
         loss, gradient = here.over(here.replies.users)
         size = float(np.linalg.norm(gradient))
         yield station.publish(here.weights, gradient_norm=size)
-        if ending := _converged(station, first, here, size):
+        if here.replies.complete and (ending := _converged(station, first, here, size)):
             return ending
-        there = yield from _line_search(station, here, step * _direction(loss, gradient, pairs, station.settings.ridge))
-        if there is None:
+        there = None
+        if size:
+            there = yield from _line_search(
+                station, here, step * _direction(loss, gradient, pairs, station.settings.ridge)
+            )
+        if there is None and here.replies.complete:
             return Ending("line-search", _STUCK)
+        if there is None:  # it is the best for those who answered, and the others may yet come back
+            there = yield from _evaluate(station, here.weights)
         if both := here.shared_with(there):
             move, change = there.weights - here.weights, there.over(both)[1] - here.over(both)[1]
             curved = move @ change > 1e-10 * np.linalg.norm(move) * np.linalg.norm(change)
@@ -116,7 +122,7 @@ def _converged(station: Station, first: Point, here: Point, size: float) -> Endi
     first_loss, first_gradient = first.over(both)
     first_size = float(np.linalg.norm(first_gradient))
     stationary = size <= _STATIONARY * first_size
-    if settings.by_gradient and here.replies.complete:
+    if settings.by_gradient:
         if station.model.convex and settings.ridge:
             fall = first_loss - here.over(both)[0] + _fall_before(station, first)
             small = size * size / (2 * settings.ridge) <= settings.accuracy * fall

@@ -27,7 +27,13 @@ def forecast_lbfgs(station: Station, start: Array) -> Forecast:
         spread = max(1, math.ceil(_SPREAD * history.rounds))
         return {exchange: Count(history.rounds, history.rounds - spread, history.rounds + spread)}
     likely = _on_quadratic(station, start)
-    return {exchange: Count(likely, likely // 2 * np.array_equal(start, history.start), max(3 * likely + 3, history.rounds * trained_alike))}
+    return {
+        exchange: Count(
+            likely,
+            likely // 2 * np.array_equal(start, history.start),
+            max(3 * likely + 3, history.rounds * trained_alike),
+        )
+    }
 
 
 @dataclass(frozen=True)

@@ -218,3 +218,34 @@ def test_under_a_measured_plan_each_dane_method_spreads_the_budget_over_its_own_
 def test_the_band_is_shared_anew_among_those_who_remain(calm):
     later = lbfgs(calm, {"unlearning.requests": [{"user": "u3", "at": "1 s"}]})
     assert later.time_s - 1 == pytest.approx(lbfgs(calm, {"unlearning.leavers": ["u0", "u3"]}).time_s)
+
+
+def test_curvature_is_taken_from_those_who_answered_both_evaluations(tmp_path):
+    # Every loss is ½(w − a)², so one true pair gives the step to the optimum of whoever answers.
+    scenario = small(tmp_path, ONLY | {"learning.ridge": 0, "audit.enabled": False}, points([0, 1, 2, 9]))
+    gone = [{"user": "u3", "at": 1.01 * plan(scenario).schedule.round_s}]
+    outcome = run(change(scenario, {"emulation.policy": "go-on", "emulation.faults": gone})).methods["lbfgs"]
+    assert [row.devices for row in outcome.log[1:4]] == [3, 2, 2]
+    assert outcome.log[3].gap == pytest.approx((4 - 1.5) ** 2 / 4**2)
+
+
+@pytest.mark.parametrize("algorithm", ["lbfgs", "dane"])
+def test_the_gradient_rule_never_stops_on_a_part_of_the_gradient(tmp_path, algorithm):
+    # Without "u2", the gradient at the start is zero.
+    keys = {"learning.algorithm": algorithm, "unlearning.methods": ["retrain"], "unlearning.stop": "gradient"}
+    keys |= {"emulation.policy": "go-on", "emulation.faults": [{"user": "u2", "at": 0, "until": "1.5 s"}]}
+    keys |= {"emulation.deadline": "1 s", "emulation.accounting": "protocol", "emulation.patience": 100}
+    outcome = run(small(tmp_path, keys | {"learning.xi": 0.5}, points([5, 0, 6]))).methods["retrain"]
+    assert outcome.reached and outcome.weights[0] == pytest.approx(1, rel=0.04)
+
+
+def test_a_warm_start_counts_the_fall_that_training_made(tmp_path):
+    keys = LBFGS | {"learning.ridge": 2, "unlearning.stop": "gradient", "unlearning.methods": ["warm-start"]}
+    outcome = run(small(tmp_path, keys, points([1.01, 1, 1]))).methods["warm-start"]
+    assert (outcome.rounds, outcome.meters.ending.kind, outcome.reached) == (1, "gradient", True)
+
+
+def test_each_evaluation_broadcasts_one_model(calm):
+    outcome = lbfgs(calm, {"network.downlink_power": "1 W"})
+    rate = 20e6 * np.log2(1 + 0.81 * calm.plan.network.gain.min() / (10**-20.4 * 20e6))
+    assert outcome.time_s - calm.methods["lbfgs"].time_s == pytest.approx(outcome.rounds * 28_100 / rate)

@@ -105,3 +105,11 @@ def test_an_allocation_of_ones_own_outlives_a_later_request(tmp_path):
 def test_an_allocation_of_the_wrong_length_is_refused(tmp_path):
     with pytest.raises(ParameterError, match="one value for each of the 3 devices"):
         run(small(tmp_path), allocation=Allocation(np.ones(4), np.ones(4), np.ones(4)))
+
+
+def test_under_a_measured_plan_each_phase_of_an_own_scheme_gets_half_of_the_energy(tmp_path, monkeypatch):
+    asked = []
+    scheme = Scheme("Even", allocate=lambda network, passes, rounds: asked.append((passes, rounds)) or even(network))
+    monkeypatch.setitem(SCHEMES, "even", scheme)
+    found = plan(small(tmp_path, QUICK | {"plan.scheme": "even", "plan.model": "measured", "plan.steps": 4}))
+    assert asked[-2:] == [(1, 2 * found.budget_rounds), (3, 2 * found.budget_rounds)]

@@ -75,6 +75,7 @@ STUDIES = {
     "sweep": SMALL | {"study.emulate": True, "study.over": {"network.bandwidth": ["5 MHz", "20 MHz"]}},
     "lemma1": SMALL | {"study.over": ONE | {"learning.eta": [0.1, 0.9], "learning.ridge": [2.0]}},
     "methods": SMALL
+    | {"learning.ridge": 2.0}
     | {"unlearning.methods": ALL, "study.over": ONE | {"learning.accuracy": [1e-3], "learning.xi": [1.0]}},
     "csi": SMALL
     | {

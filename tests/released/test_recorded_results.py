@@ -21,6 +21,9 @@ CORRECTED = [
     # Retraining was called exact, though its local steps came from L and γ that were measured on the leaver's rows too.
     "*/summary/methods/retrain/exact",
     "*/summary/methods/retrain/dependence",
+    # The methods study counted those verdicts, and chose its recommendation on the draws that it reported.
+    *(f"study methods/rows/4/{key}" for key in ("forgotten", "passed")),
+    "study methods/findings/recommended",
 ]
 
 
