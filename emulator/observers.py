@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from funemu.emulator.setup.task import Scores
+from funemu.models.arrays import Array
 from funemu.models.learning.model import Optimum
 from funemu.models.protocol.exchange import Ending, Publish
 from funemu.models.protocol.execution import Observer
-from funemu.models.radio.network import Array
 
 DIVERGED = 1e3  # times the gap at the start, or times 1 if that is more
 

@@ -14,6 +14,7 @@ from funemu.emulator.planning.payload import payload_of
 from funemu.emulator.planning.plans import Plan, training_allocator
 from funemu.emulator.setup.task import Task
 from funemu.emulator.streams import stream
+from funemu.models.arrays import Array
 from funemu.models.learning.model import Sgd
 from funemu.models.methods import METHODS
 from funemu.models.protocol.exchange import FAILURES, Program
@@ -22,7 +23,6 @@ from funemu.models.protocol.history import History, Recorder
 from funemu.models.protocol.method import Method
 from funemu.models.protocol.script import Script
 from funemu.models.protocol.station import Settings, Station
-from funemu.models.radio.network import Array
 from funemu.models.training.catalogue import ALGORITHMS, program_of
 
 Report = Callable[[float | None], None]

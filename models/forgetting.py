@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 FORGOTTEN, NOT_FORGOTTEN, INCONCLUSIVE = "forgotten", "not forgotten", "inconclusive"
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.errors import ParameterError
-from funemu.models.radio.network import Array
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,9 +11,9 @@ from funemu.data.dataset import Rows, join_rows
 from funemu.emulator.setup.task import Task
 from funemu.emulator.stages import Outcome
 from funemu.models import forgetting
+from funemu.models.arrays import Array
 from funemu.models.forgetting import INCONCLUSIVE, Auc
 from funemu.models.learning.model import Score
-from funemu.models.radio.network import Array
 
 _FEWEST_ROWS = 10  # on each side of the attack
 _PROBE_ROWS = 2000

@@ -11,8 +11,8 @@ from funemu.emulator.planning.plans import Plan
 from funemu.emulator.preparation import Planned, plan_method
 from funemu.emulator.setup.task import Task
 from funemu.emulator.stages import Outcome, Trained, unlearn, unlearn_untimed
+from funemu.models.arrays import Array
 from funemu.models.methods import METHODS
-from funemu.models.radio.network import Array
 
 _LARGEST = 1e300
 

@@ -8,9 +8,10 @@ from funemu.emulator.engine.schedule import Schedule
 from funemu.emulator.engine.uplink import radio_of
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.radio import ChannelKeys
+from funemu.models.arrays import Array
 from funemu.models.radio.channel import ERRORS, is_outage, slowdown
 from funemu.models.radio.links import Link
-from funemu.models.radio.network import Array, Network
+from funemu.models.radio.network import Network
 
 
 class Replayed(NamedTuple):

@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.protocol.exchange import Exchange
-from funemu.models.radio.network import Allocation, Array, Network
+from funemu.models.radio.network import Allocation, Network
 
 
 @dataclass(frozen=True)

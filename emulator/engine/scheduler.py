@@ -8,8 +8,9 @@ import numpy as np
 
 from funemu.emulator.engine.schedule import Phase, Schedule
 from funemu.emulator.engine.uplink import Grant
+from funemu.models.arrays import Array
 from funemu.models.protocol.exchange import Exchange
-from funemu.models.radio.network import Array, Network
+from funemu.models.radio.network import Network
 
 DEADLINE_ROUNDS = 3
 _FREE_SHARE = 1e-6  # of the round's deadline, for a free exchange: enough to notice a device that is away

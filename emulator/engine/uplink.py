@@ -10,10 +10,11 @@ import numpy as np
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.radio import ChannelKeys
 from funemu.emulator.streams import stream
+from funemu.models.arrays import Array
 from funemu.models.radio.channel import ERRORS, is_outage, slowdown
 from funemu.models.radio.fading import Fading, FadingKind, doppler_hz
 from funemu.models.radio.links import ENOUGH, Link
-from funemu.models.radio.network import Array, Network, capacity_bps
+from funemu.models.radio.network import Network, capacity_bps
 from funemu.models.radio.sampling import Statistics
 
 _BLOCK = 64

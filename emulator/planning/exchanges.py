@@ -10,9 +10,10 @@ import numpy as np
 from funemu.emulator.engine.schedule import Phase, Schedule
 from funemu.models.allocation import fast, schemes
 from funemu.models.allocation.schemes import Scheme
+from funemu.models.arrays import Array
 from funemu.models.errors import InfeasibleError
 from funemu.models.protocol.exchange import Count, Exchange
-from funemu.models.radio.network import Array, Network
+from funemu.models.radio.network import Network
 
 _UNLIMITED_J = 1e30
 

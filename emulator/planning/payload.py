@@ -7,10 +7,11 @@ import numpy as np
 
 from funemu.emulator.setup.task import Task
 from funemu.emulator.streams import stream
+from funemu.models.arrays import Array
 from funemu.models.protocol.exchange import Exchange
 from funemu.models.radio.encoding import Encoding
 from funemu.models.radio.links import broadcast_s
-from funemu.models.radio.network import Array, Network
+from funemu.models.radio.network import Network
 
 _BROADCAST_WIDTH = 32  # beside an encoding, which rounds only the uploads
 

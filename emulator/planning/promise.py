@@ -16,8 +16,9 @@ from funemu.emulator.planning.plans import Plan
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.setup.task import Task
 from funemu.emulator.streams import stream
+from funemu.models.arrays import Array
 from funemu.models.protocol.exchange import Count
-from funemu.models.radio.network import Array, Network
+from funemu.models.radio.network import Network
 from funemu.models.radio.sampling import Runs, Uploads
 
 _LATE_RUNS = {"still": 100, "fading": 50, "replanned": 15}  # that are sampled beyond the promise; the dearer, the fewer

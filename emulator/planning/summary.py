@@ -7,7 +7,7 @@ import numpy as np
 
 from funemu.emulator.engine.schedule import Phase
 from funemu.emulator.planning.plans import Plan
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 Json = dict[str, Any]
 _AT_LIMIT = 1 - 1e-6

@@ -4,9 +4,10 @@ import sys
 from dataclasses import replace
 
 from funemu.emulator.scenario import Scenario
+from funemu.models.arrays import Array
 from funemu.models.laws import LAWS, Constants
 from funemu.models.methods import METHODS
-from funemu.models.radio.network import Array, Network
+from funemu.models.radio.network import Network
 
 _BOUNDED_ERRORS = ("none", "worst", "uniform")
 

@@ -20,7 +20,8 @@ from funemu.emulator.scenario.unlearning import Request, UnlearningKeys
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.sizes import fit_sizes
 from funemu.emulator.streams import stream
-from funemu.models.radio.network import NEAREST_M, SHADOWING_DB, Array, Network, path_loss_db
+from funemu.models.arrays import Array
+from funemu.models.radio.network import NEAREST_M, SHADOWING_DB, Network, path_loss_db
 
 CYCLES_PER_OPERATION = (0.5, 1.5)
 """Assumed: one floating-point operation in a cycle on average, and the spread that the default devices have."""

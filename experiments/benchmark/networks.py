@@ -13,10 +13,10 @@ import torch
 from funemu.data.dataset import Rows
 from funemu.experiments.benchmark.measures import Line, timed
 from funemu.experiments.report.page import number, seconds
+from funemu.models.arrays import Array
 from funemu.models.learning.catalogue import MODELS
 from funemu.models.learning.model import LocalLoss, Model, ModelOptions, Sgd, shares
 from funemu.models.learning.sgd import cores, shuffles, side_by_side
-from funemu.models.radio.network import Array
 
 _DEVICES, _SAMPLES, _ROUNDS, _HIDDEN, _CLASSES, _IMAGE = 20, 500, 8, 100, 10, (1, 28, 28)
 _CASES = (("dense", 32, 0.0, 3.0), ("dense", 10, 0.0, 3.0), ("dense", 32, 0.9, None), ("cnn", 32, 0.0, 1.5))

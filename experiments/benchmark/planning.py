@@ -15,8 +15,9 @@ from funemu.experiments.presets import PRESETS
 from funemu.experiments.report.page import number, seconds
 from funemu.models.allocation import fast, printed
 from funemu.models.allocation.schemes import candidates
+from funemu.models.arrays import Array
 from funemu.models.laws import LAWS
-from funemu.models.radio.network import Array, Network
+from funemu.models.radio.network import Network
 
 _NETWORKS = 3
 

@@ -11,8 +11,8 @@ from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import Task, prepare, single_threaded
 from funemu.experiments.benchmark.measures import Line, timed
 from funemu.experiments.report.page import number, seconds
+from funemu.models.arrays import Array
 from funemu.models.learning.model import shares
-from funemu.models.radio.network import Array
 
 
 def folded_round(task: Task, weights: Array, steps: int) -> Array:

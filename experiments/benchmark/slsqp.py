@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from funemu.models.radio.network import Array, Network
+from funemu.models.arrays import Array
+from funemu.models.radio.network import Network
 
 
 def general_round_s(network: Network, passes: Sequence[float], rounds: float) -> float:

@@ -36,8 +36,8 @@ from funemu.experiments.storage.files import (
 )
 from funemu.experiments.storage.reports import draw_report
 from funemu.experiments.storage.sheets import read_sheet, write_sheet
+from funemu.models.arrays import Array
 from funemu.models.methods import METHODS
-from funemu.models.radio.network import Array
 
 TRACE, ROUNDS, WEIGHTS = "trace.csv", "rounds.csv", "weights.safetensors"
 TRAINING = "training"

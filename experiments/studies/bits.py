@@ -40,6 +40,7 @@ def _learner(job: Job, algorithm: str) -> Scenario:
     if (algorithm == "fedavg") != (own.learning.algorithm == "fedavg"):
         radio = own.network.model_dump(include={"area", "bandwidth", "noise_density", "csi_error", "downlink_power"})
         shared = {f"network.{key}": value for key, value in radio.items()} | {"seed": own.seed, "draw": own.draw}
+        shared["learning.max_rounds"] = own.learning.max_rounds
         own = read_scenario(PRESETS["neural"] if algorithm == "fedavg" else None, shared)
     keys = {"learning.algorithm": algorithm, "unlearning.methods": ["retrain"], "audit.trigger": False}
     return change(own, keys | {"plan.model": "measured", "network.encoding": "float", "network.bits_per_weight": 32})

@@ -11,7 +11,7 @@ from funemu.emulator.summary import Json
 from funemu.experiments.report.page import percent
 from funemu.experiments.studies.statistics import half_width
 from funemu.models.allocation import schemes
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 Delays = dict[str, dict[float, Array]]
 Trend = tuple[str, bool, str]  # the claim, whether ours agrees, and on what evidence

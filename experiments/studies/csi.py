@@ -19,8 +19,8 @@ from funemu.experiments.studies import csi_links
 from funemu.experiments.studies.claims import SCHEMES
 from funemu.experiments.studies.statistics import describe, mean, present
 from funemu.experiments.studies.study import Findings, Job, Study, require
+from funemu.models.arrays import Array
 from funemu.models.errors import InfeasibleError
-from funemu.models.radio.network import Array
 
 _CHUNK_DRAWS = 10
 _ON_TIME = 1 + 1e-9

@@ -18,7 +18,7 @@ from funemu.experiments.studies.statistics import describe, mean
 from funemu.experiments.studies.study import Findings, Job, Study, require
 from funemu.models.allocation import fast
 from funemu.models.allocation.schemes import SCHEMES, Candidates
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 
 class Sweep(NamedTuple):

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 Sample = np.ndarray | Sequence[float | None]
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from funemu.models.allocation import kernel
-from funemu.models.radio.network import Allocation, Array, Network
+from funemu.models.arrays import Array
+from funemu.models.radio.network import Allocation, Network
 
 
 def device_rows(network: Network) -> Array:

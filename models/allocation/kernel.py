@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.compiling import compiler
-from funemu.models.radio.network import Array
 
 CYCLES, FLOOR, POWER, FREQUENCY, BUDGET = range(5)
 _TOLERANCE = 1e-12

@@ -12,7 +12,8 @@ import numpy as np
 import scipy  # its optimisers load on first use, which spares the paper's plan their import
 
 from funemu.models.allocation import fast, kernel
-from funemu.models.radio.network import Allocation, Array, Network
+from funemu.models.arrays import Array
+from funemu.models.radio.network import Allocation, Network
 
 Passes = tuple[float, float]
 Pair = tuple[Allocation, Allocation]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from funemu.models.radio.network import Allocation, Array, Network
+from funemu.models.arrays import Array
+from funemu.models.radio.network import Allocation, Network
 
 T_MAX_S = 1e4
 LN2 = math.log(2)

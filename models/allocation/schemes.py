@@ -7,9 +7,10 @@ from functools import lru_cache, partial
 import numpy as np
 
 from funemu.models.allocation import fast, printed
+from funemu.models.arrays import Array
 from funemu.models.errors import InfeasibleError, ParameterError
 from funemu.models.laws import Constants, Law
-from funemu.models.radio.network import Allocation, Array, Network
+from funemu.models.radio.network import Allocation, Network
 
 ETA_GRID = np.linspace(1e-3, 0.99, 100)
 _LOG_ODDS = np.log(ETA_GRID / (1 - ETA_GRID))

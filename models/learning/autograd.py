@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from funemu.models.arrays import Array
 from funemu.models.errors import ParameterError
 from funemu.models.learning.model import ModelOptions, Optimum, Rows, Score, Sgd, shares
 from funemu.models.learning.sgd import batches, descend, gradients, over_devices, seeded, side_by_side, with_autograd
 from funemu.models.learning.solvers import LARGEST_METRIC, find_optimum, local_steps
-from funemu.models.radio.network import Array
 
 _SCORED_ROWS = 256  # at a time, so that a convolution's activations stay in the cache
 

@@ -9,11 +9,11 @@ import torch
 from scipy.special import expit
 from torch import Tensor, nn
 
+from funemu.models.arrays import Array
 from funemu.models.errors import ParameterError
 from funemu.models.learning.linear import LinearModel, LinearRows
 from funemu.models.learning.model import ModelOptions, Optimum, Rows, Score, shares
 from funemu.models.learning.solvers import LARGEST_METRIC, find_optimum, local_steps
-from funemu.models.radio.network import Array
 
 _CACHED_NUMBERS = 200_000  # in a block of rows, which is read twice
 _WELL_CONDITIONED = 10  # L/γ up to which the search for F* gains nothing from a metric

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 
 def folded_step(curvature: Array | float, step_size: float, steps: int) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from funemu.models.arrays import Array
 from funemu.models.errors import ParameterError
 from funemu.models.learning.model import ModelOptions, Rows, Sgd
 from funemu.models.learning.sgd import batch_rows, over_devices, with_autograd
-from funemu.models.radio.network import Array
 
 
 class LinearRows:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 if TYPE_CHECKING:
     from torch import Tensor, nn

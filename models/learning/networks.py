@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from funemu.models.arrays import Array
 from funemu.models.errors import ParameterError
 from funemu.models.learning.autograd import AutogradLoss, AutogradModel
 from funemu.models.learning.classifiers import class_count
 from funemu.models.learning.model import ModelOptions, Sgd
 from funemu.models.learning.sgd import over_devices
-from funemu.models.radio.network import Array
 
 _MOST_ACTIVATIONS = 100_000_000
 _LENET_SIDE = 16  # the least that two 5×5 convolutions and two poolings leave anything of

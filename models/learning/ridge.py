@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
+from funemu.models.arrays import Array
 from funemu.models.learning.folding import folded_step
 from funemu.models.learning.linear import LinearModel, LinearRows
 from funemu.models.learning.model import Optimum, Rows, Score, shares
-from funemu.models.radio.network import Array
 
 Map = Callable[[torch.Tensor], torch.Tensor]
 

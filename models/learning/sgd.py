@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
+from funemu.models.arrays import Array
 from funemu.models.learning.model import LocalLoss, Sgd
-from funemu.models.radio.network import Array
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 
+from funemu.models.arrays import Array
 from funemu.models.errors import ParameterError
 from funemu.models.learning.model import Optimum, shares
-from funemu.models.radio.network import Array
 
 Objective = Callable[[Array], tuple[float, Array]]
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.protocol.exchange import Count, Ending, Exchange, Program, Replies
 from funemu.models.protocol.method import Method
 from funemu.models.protocol.station import Forecast, Station
-from funemu.models.radio.network import Array
 
 
 def numbers_of(weights: int) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, TypeAlias
 
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 
 @dataclass(frozen=True)

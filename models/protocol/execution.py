@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.errors import ParameterError
 from funemu.models.learning.model import LocalLoss
 from funemu.models.protocol.exchange import Answer, Ask, Ending, Program, Publish, Replies
 from funemu.models.protocol.station import Station
-from funemu.models.radio.network import Array
 
 Decode = Callable[[Array, Sequence[str], int], Array]
 """From what these users sent in the exchange of this serial number, what the base station receives."""

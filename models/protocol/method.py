@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from funemu.models.arrays import Array
 from funemu.models.protocol.exchange import Program
 from funemu.models.protocol.history import History
 from funemu.models.protocol.station import Forecast, Station
-from funemu.models.radio.network import Array
 
 
 @dataclass(frozen=True, kw_only=True)

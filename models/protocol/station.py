@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Any
 
+from funemu.models.arrays import Array
 from funemu.models.laws import Constants
 from funemu.models.learning.model import Model, Sgd
 from funemu.models.protocol.exchange import Ask, Count, Exchange, Program, Publish
 from funemu.models.protocol.history import History, Recorder
-from funemu.models.radio.network import Array
 
 Forecast = Mapping[Exchange, Count | float]
 """How often each exchange is expected. A bare number is certain."""

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from funemu.models.radio.network import Array, Number
+from funemu.models.arrays import Array
+from funemu.models.radio.network import Number
 
 # A rate planned exactly at the bound must not fail by rounding.
 _ROUNDING = 1e-12

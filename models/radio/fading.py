@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from funemu.models.radio.network import Array
+from funemu.models.arrays import Array
 
 LIGHT_M_PER_S = 299_792_458.0
 

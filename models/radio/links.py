@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from funemu.models.radio.network import Array, Network, Number, capacity_bps
+from funemu.models.arrays import Array
+from funemu.models.radio.network import Network, Number, capacity_bps
 
 LINKS = ("fixed-rate", "harq", "adaptive")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Self, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from funemu.models.arrays import Array
+
 Number = TypeVar("Number", float, Array)
 
 SHADOWING_DB = 8.0

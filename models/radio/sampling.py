@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.radio.channel import ERRORS, is_outage, slowdown
 from funemu.models.radio.fading import FadingKind
 from funemu.models.radio.links import ENOUGH, Link
-from funemu.models.radio.network import Array
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from operator import methodcaller
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.protocol.exchange import Ending, Exchange, Program, Replies
 from funemu.models.protocol.station import Station
-from funemu.models.radio.network import Array
 
 GRADIENT = Exchange("gradient", passes=1, algorithm="dane")
 _OVERFLOW = 1e100

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.learning.model import LocalLoss, Sgd
 from funemu.models.protocol.exchange import Ask, Ending, Exchange, Program, Replies
 from funemu.models.protocol.station import Forecast, Station
-from funemu.models.radio.network import Array
 
 OVERSHOOT = "the local steps overshoot. Lower learning.step_size"
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from funemu.models.arrays import Array
 from funemu.models.laws import Constants
 from funemu.models.learning.folding import folded_step
 from funemu.models.protocol.history import History
 from funemu.models.protocol.method import Method
-from funemu.models.radio.network import Array
 from funemu.models.training.dane import gradient_threshold, norm_ratios
 
 _RANK_TOLERANCE = 1e-8

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its optimisers load on first use
 
+from funemu.models.arrays import Array
 from funemu.models.learning.model import LocalLoss
 from funemu.models.protocol.exchange import Ending, Exchange, Program, Replies
 from funemu.models.protocol.station import Station
-from funemu.models.radio.network import Array
 
 MEMORY = 20
 _SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.laws import Constants
 from funemu.models.protocol.exchange import Count, Ending
 from funemu.models.protocol.execution import Execution, Losses, Observer, run_untimed
 from funemu.models.protocol.method import Method
 from funemu.models.protocol.station import Forecast, Station
-from funemu.models.radio.network import Array
 from funemu.models.training.forecast import Forecaster
 from funemu.models.training.lbfgs import evaluation_exchange, lbfgs
 

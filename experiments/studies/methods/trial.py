@@ -16,10 +16,10 @@ from funemu.emulator.setup.task import Task
 from funemu.emulator.stages import Outcome, Trained, train, unlearn_untimed
 from funemu.emulator.summary import Json
 from funemu.models.allocation.schemes import SCHEMES
+from funemu.models.arrays import Array
 from funemu.models.forgetting import FORGOTTEN, INCONCLUSIVE, NOT_FORGOTTEN
 from funemu.models.methods import METHODS
 from funemu.models.protocol.history import History
-from funemu.models.radio.network import Array
 
 _NOTICEABLE = 1e-7  # of the optimum's length; less may be rounding
 

@@ -6,8 +6,8 @@ from itertools import accumulate, product
 from typing import NamedTuple
 
 from funemu.experiments.studies.methods.trial import Setting, Trial
+from funemu.models.arrays import Array
 from funemu.models.methods import METHODS
-from funemu.models.radio.network import Array
 
 # A setting that is this many times slower than the method's quickest is given up, though it might forget better.
 _SLOWEST = 4

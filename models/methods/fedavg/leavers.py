@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.learning.model import LocalLoss
 from funemu.models.protocol.exchange import Answer, Ask, Exchange, Replies
 from funemu.models.protocol.station import Station
-from funemu.models.radio.network import Array
 
 FORWARD_PASS = 0.5
 """In gradients, as for a linear model. A deep network's forward pass is nearer to a third of one."""

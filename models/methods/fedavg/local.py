@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from funemu.models.arrays import Array
 from funemu.models.learning.model import Model
 from funemu.models.learning.sgd import seeded
-from funemu.models.radio.network import Array
 
 
 class LocalCopy:

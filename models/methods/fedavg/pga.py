@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
+from funemu.models.arrays import Array
 from funemu.models.learning.model import LocalLoss
 from funemu.models.methods.fedavg.leavers import leaver_exchange, mean_change
 from funemu.models.protocol.exchange import Answer, Exchange, Program
 from funemu.models.protocol.method import Method
 from funemu.models.protocol.station import Station
-from funemu.models.radio.network import Array
 from funemu.models.training.fedavg import forecast_fedavg, sgd_of
 
 _FRESH_MODELS = 10
