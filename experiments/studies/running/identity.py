@@ -41,7 +41,7 @@ _RELEASED: dict[str, Json] = {
     "sweep": {DRAWS: 20},
     "lemma1": {DRAWS: 3}
     | _axes({"learning.eta": [0.02, 0.1, 0.4, 0.9], "unlearning.interval": [1, 2, 5], "learning.ridge": [2.0, 0.3]}),
-    "methods": {DRAWS: 5, "audit.trigger": True, "unlearning.methods": ["fun", "fun-summed", "retrain", "warm-start"]}
+    "methods": {DRAWS: 5, "audit.trigger": True, "unlearning.methods": ["fun", "retrain", "fun-summed", "warm-start"]}
     | _PROTOCOL
     | _axes(
         {"unlearning.interval": [1, 2, 5], "learning.accuracy": [1e-3, 1e-6], "learning.xi": [0.5, 1.0, 2.0, 3.0, 4.0]}

@@ -1,9 +1,11 @@
 """Doing a study's chunks in this process, or on local cores."""
 
 import os
+import time
 import warnings
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from itertools import islice
 
 from funemu.data.errors import InputError
 from funemu.experiments.report.page import counted
@@ -14,6 +16,7 @@ from funemu.experiments.studies.study import Job
 Done = Generator[tuple[int, bytes], None, None]
 Tell = Callable[[str], None]
 
+_HAND_OVER_S = 1.0
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")}
 _ONE_THREAD |= {"VECLIB_MAXIMUM_THREADS": "1"}
 
@@ -51,8 +54,19 @@ def _in_processes(parcel: bytes, indices: list[int], count: int) -> Done:
     warnings.filterwarnings("ignore", "A worker stopped while some jobs were given", UserWarning)
     count, sender = min(count, len(indices)), installed()
     pool = ProcessPoolExecutor(count, initializer=follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD)
+    waiting, sent = iter(indices), set[Future[tuple[int, bytes]]]()
     try:
-        for future in as_completed([pool.submit(do_packed, sender, parcel, index) for index in indices]):
-            yield future.result()
+        # The pool's thread crashes if it is shut down with work that it has not yet passed on. So it never gets more
+        # than its queue holds, and is given the time to pass that on.
+        while True:
+            for index in islice(waiting, 2 * count - len(sent)):
+                sent.add(pool.submit(do_packed, sender, parcel, index))
+            if not sent:
+                return
+            done, sent = wait(sent, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in sorted(done, key=lambda future: bool(future.exception())))
     finally:
+        deadline = time.monotonic() + _HAND_OVER_S
+        while time.monotonic() < deadline and not all(future.running() or future.done() for future in sent):
+            time.sleep(0.001)
         pool.shutdown(kill_workers=True)
