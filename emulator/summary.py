@@ -85,7 +85,7 @@ def _method(result: Result, name: str) -> Json:
 def _own_plan(plan: Plan) -> Json:
     """Without its devices, but with what all of them will spend."""
     summary = {key: value for key, value in plan_summary(plan).items() if key not in ("devices", "constants")}
-    return summary | {"energy_j": sum(plan.energy_j().values())}
+    return summary | {"energy_j": sum(plan.energy_j().values()), "energy_range_j": plan.energy_range_j()}
 
 
 def _before_request(preparation: Preparation | None) -> Json | None:

@@ -39,7 +39,7 @@ def membership_auc(member_losses: Array, outsider_losses: Array) -> Auc:
     return Auc(value, max(0.0, value - half), min(1.0, value + half))
 
 
-def _placements(own: Array, others: Array) -> Array:
+def _placements(own: np.ndarray, others: np.ndarray) -> Array:
     """For each value, the share of the others below it, with half of those that tie."""
     others = np.sort(others)
     return (np.searchsorted(others, own, "left") + np.searchsorted(others, own, "right")) / (2 * len(others))

@@ -98,7 +98,8 @@ def _same_inputs(name: str, one: Trained, other: Trained) -> bool:
     reads_curvature = one.task.scenario.unlearning.stop == "gradient"
     if not only_trains(name) or (reads_curvature and one.task.constants != other.task.constants):
         return False
-    return np.array_equal(*(METHODS[name].starting_weights(trained.history) for trained in (one, other)))
+    start = METHODS[name].starting_weights
+    return np.array_equal(start(one.history), start(other.history))
 
 
 def _own_plan(world: Planned, name: str, real: Plan) -> Plan:

@@ -91,6 +91,16 @@ class Plan:
         counts |= {demand.exchange: demand.budgeted if budgeted else demand.count.likely for demand in self.demands}
         return planned_energy_j(self.schedule, counts)
 
+    def energy_range_j(self) -> list[float] | None:
+        """Of all devices, at the two ends of the prediction's range."""
+        if self.rounds_range is None:
+            return None
+        ends = []
+        for end, rounds in zip(("low", "high"), self.rounds_range, strict=True):
+            demands = tuple(replace(d, count=d.count._replace(likely=getattr(d.count, end))) for d in self.demands)
+            ends.append(sum(replace(self, rounds=rounds, demands=demands).energy_j().values()))
+        return ends
+
     def allocator(self, accounting: str, payload: Payload, leavers: Network | None = None) -> Allocator:
         """The plan as the engine needs it."""
 

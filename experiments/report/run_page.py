@@ -54,8 +54,11 @@ def _ladder(run: Json) -> Section:
     if ladder["slowest_waits"]:
         held = f"Device {ladder['slowest']!r} held the rounds up: it was last in {ladder['slowest_waits']:,} of "
         held += f"{counted(ladder['waits'], 'wait')}."
-    blocks: list[Block] = [Table(["", ""], rows), held] if ladder["waits"] else []
-    if blocks and len({time for _, time in rows}) > 1:
+    differs = len({time for _, time in rows}) > 1
+    blocks: list[Block] = [Table(["", ""], rows)] if differs or ladder["waits"] else []
+    if ladder["waits"]:
+        blocks.append(held)
+    if differs:
         blocks.append(charts.ladder(ladder))
     calm = max(k for k, rung in enumerate(rungs) if rung["name"] not in ("channel", "events"))
     telling = len({time for _, time in rows[calm:]}) > 1

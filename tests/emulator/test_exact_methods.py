@@ -42,6 +42,13 @@ def test_the_usual_methods_end_where_the_normal_equations_say(calm):
     assert not calm.methods["none"].reached
 
 
+def test_the_predicted_energy_has_the_range_of_the_rounds(calm):
+    outcome, predicted = calm.methods["lbfgs"], run_summary(calm)["methods"]["lbfgs"]["plan"]
+    low, high = predicted["rounds_range"]
+    round_j = sum(outcome.meters.energy_j.values()) / outcome.rounds
+    assert low < high and predicted["energy_range_j"] == pytest.approx([low * round_j, high * round_j])
+
+
 def test_an_evaluation_is_one_pass_and_an_upload_of_the_gradient_and_the_loss(calm):
     outcome, found = calm.methods["lbfgs"], calm.plans["lbfgs"]
     network, (b, p, f) = found.network, vars(found.schedule.phases["evaluation"].allocation).values()
@@ -220,13 +227,16 @@ def test_the_band_is_shared_anew_among_those_who_remain(calm):
     assert later.time_s - 1 == pytest.approx(lbfgs(calm, {"unlearning.leavers": ["u0", "u3"]}).time_s)
 
 
-def test_curvature_is_taken_from_those_who_answered_both_evaluations(tmp_path):
+@pytest.mark.parametrize(
+    ("targets", "optimum"), [([0, 1, 2, 9], 1.5), ([0, 4, 6, 2], 5)], ids=["backtracks", "accepts"]
+)
+def test_curvature_is_taken_from_those_who_answered_both_evaluations(tmp_path, targets, optimum):
     # Every loss is ½(w − a)², so one true pair gives the step to the optimum of whoever answers.
-    scenario = small(tmp_path, ONLY | {"learning.ridge": 0, "audit.enabled": False}, points([0, 1, 2, 9]))
+    scenario = small(tmp_path, ONLY | {"learning.ridge": 0, "audit.enabled": False}, points(targets))
     gone = [{"user": "u3", "at": 1.01 * plan(scenario).schedule.round_s}]
     outcome = run(change(scenario, {"emulation.policy": "go-on", "emulation.faults": gone})).methods["lbfgs"]
     assert [row.devices for row in outcome.log[1:4]] == [3, 2, 2]
-    assert outcome.log[3].gap == pytest.approx((4 - 1.5) ** 2 / 4**2)
+    assert outcome.log[3].gap == pytest.approx((4 - optimum) ** 2 / 4**2)
 
 
 @pytest.mark.parametrize("algorithm", ["lbfgs", "dane"])

@@ -35,8 +35,9 @@ def test_independently_computed_case(funemu, case):
 def test_the_first_run_needs_nothing_fits_a_screen_and_says_synthetic(funemu):
     done = funemu("run")
     assert "synthetic" in done.text and len(done.out.splitlines()) <= 34
-    assert "stored norms" in done.err
+    assert done.text.startswith("Forgetting user '0'") and not done.err
     (folder,) = Path("runs").iterdir()
+    assert "stored norms" in (folder / "report.html").read_text(encoding="utf-8")
     assert "synthetic" in (folder / "report.html").read_text(encoding="utf-8")
     assert json.loads((folder / "result.json").read_text())["data"]["synthetic"] is True
 

@@ -8,6 +8,7 @@ from recorded import RUNS, STUDIES, released, run_record, study_record
 
 RELEASED = released()
 UNDECIDED = ("retries-run-out", "gone-*", "tight-deadline", "diverges", "max-rounds", "mlp")
+NEW_PARTS = ("moving",)  # of the dynamics study, which add rows
 CORRECTED = [
     # The verdict went by the distance to the optimum, which tells how good a model is. Residual influence now decides.
     "*/summary/audit/methods/fun/verdict",
@@ -21,7 +22,9 @@ CORRECTED = [
     # Retraining was called exact, though its local steps came from L and γ that were measured on the leaver's rows too.
     "*/summary/methods/retrain/exact",
     "*/summary/methods/retrain/dependence",
-    # The methods study counted those verdicts, and chose its recommendation on the draws that it reported.
+    # Studies counted those verdicts. Rows 0 and 2 of the sweep are fun's.
+    *(f"study sweep/rows/{row}/forgotten" for row in (0, 2)),
+    # The methods study counted them too, and chose its recommendation on the draws that it reported.
     *(f"study methods/rows/4/{key}" for key in ("forgotten", "passed")),
     "study methods/findings/recommended",
 ]
@@ -55,4 +58,6 @@ def test_a_run(name, tmp_path):
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study(name, tmp_path):
-    assert list(differences(RELEASED["studies"][name], study_record(name, tmp_path), f"study {name}"))[:8] == []
+    got = study_record(name, tmp_path)
+    got["rows"] = [row for row in got["rows"] if row.get("part") not in NEW_PARTS]
+    assert list(differences(RELEASED["studies"][name], got, f"study {name}"))[:8] == []

@@ -47,11 +47,11 @@ def costs(run: Json) -> list[str | Table]:
     columns: Columns = {
         "rounds": _cell("rounds", number),
         "time": _cell("time_s", seconds),
-        "predicted": _predicted_time,
+        "predicted": _predicted_cost("delay_s", "delay_range_s", seconds),
         f"promised\nat {percent(confidence)}": _promised,
         "real\nprotocol": _cell("protocol_time_s", seconds),
         "energy": _cell("energy_j", _joules),
-        "predicted ": _predicted("energy_j", _joules),
+        "predicted ": _predicted_cost("energy_j", "energy_range_j", _joules),
         "outages": lambda m: percent(m["outages"] / m["uploads"]) if m["outages"] else ABSENT,
     }
     bases = {method["plan"]["basis"] for method in run["methods"].values() if method["plan"]}
@@ -176,14 +176,18 @@ def _predicted(key: str, write: Callable[[Any], str]) -> Callable[[Json], str]:
     return _cell("plan", lambda plan: _cell(key, lambda v: forms.get(plan["basis"], "{}").format(write(v)))(plan))
 
 
-def _predicted_time(method: Json) -> str:
+def _predicted_cost(key: str, range_key: str, write: Callable[[Any], str]) -> Callable[[Json], str]:
     """Its range, where that is too wide for one figure to stand for it."""
-    plan = method["plan"]
-    if plan and plan["basis"] == "forecast" and plan["delay_range_s"]:
-        low, high = plan["delay_range_s"]
-        if high > _WIDE * plan["delay_s"] or _WIDE * low < plan["delay_s"]:
-            return f"{seconds(low)} to {seconds(high)}"
-    return _predicted("delay_s", seconds)(method)
+
+    def cell(method: Json) -> str:
+        plan = method["plan"]
+        if plan and plan["basis"] == "forecast" and plan[range_key]:
+            low, high = plan[range_key]
+            if high > _WIDE * plan[key] or _WIDE * low < plan[key]:
+                return f"{write(low)} to {write(high)}"
+        return _predicted(key, write)(method)
+
+    return cell
 
 
 def _promised(method: Json) -> str:
