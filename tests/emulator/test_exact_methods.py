@@ -227,9 +227,7 @@ def test_the_band_is_shared_anew_among_those_who_remain(calm):
     assert later.time_s - 1 == pytest.approx(lbfgs(calm, {"unlearning.leavers": ["u0", "u3"]}).time_s)
 
 
-@pytest.mark.parametrize(
-    ("targets", "optimum"), [([0, 1, 2, 9], 1.5), ([0, 4, 6, 2], 5)], ids=["backtracks", "accepts"]
-)
+@pytest.mark.parametrize(("targets", "optimum"), [([0, 1, 2, 9], 1.5), ([0, 4, 6, 2], 5)], ids=["back", "accepted"])
 def test_curvature_is_taken_from_those_who_answered_both_evaluations(tmp_path, targets, optimum):
     # Every loss is ½(w − a)², so one true pair gives the step to the optimum of whoever answers.
     scenario = small(tmp_path, ONLY | {"learning.ridge": 0, "audit.enabled": False}, points(targets))

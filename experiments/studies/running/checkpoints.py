@@ -27,7 +27,7 @@ from funemu.experiments.storage.files import (
     stamp,
     write_json,
 )
-from funemu.experiments.studies.running.identity import as_begun, differences, given_keys, identity_of
+from funemu.experiments.studies.running.identity import as_begun, begun_as, differences, given_keys, identity_of
 from funemu.experiments.studies.study import Job
 
 TABLE, CHUNKS = "table.csv", "chunks"
@@ -50,7 +50,8 @@ class Checkpoints:
         self.folder = folder or self._default_folder()
         earlier = self._earlier_manifest()
         identity = identity_of(self.job)
-        self._usable = earlier is not None and (earlier["identity"], earlier.get("layout", 1)) == (identity, layout)
+        begun = earlier and (begun_as(earlier, identity), earlier.get("layout", 1))
+        self._usable = begun == (identity, layout)
         if earlier and not self._usable:
             self.notes.append("Its chunks were stored by another version of funemu, so all are computed again.")
         own = {"identity": identity, "given": self._given, "layout": layout}

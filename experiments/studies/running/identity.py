@@ -8,9 +8,11 @@ import numpy as np
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change, is_given, known_keys, resolved
 from funemu.emulator.summary import Json
+from funemu.experiments.studies.running.fingerprint import own_code
 from funemu.experiments.studies.study import Job
 
 NAME, DRAWS, ORDER, OVER = "the study's name", "--draws", "the order of its axes", "study.over"
+OWN_CODE = "the code of your own method, model or scheme"
 
 _PROTOCOL = {"emulation.accounting": "protocol"}
 _LINKS = ["fixed-rate", "adaptive"]
@@ -67,13 +69,22 @@ _RELEASED: dict[str, Json] = {
 def identity_of(job: Job) -> Json:
     """The keys that differ from their defaults, so that a key added in a later release leaves it as it was."""
     own, usual = (_dotted(resolved(scenario)) for scenario in (job.scenario, Scenario()))
+    code = job.once("own code", lambda: own_code(job.scenario))
     return {
         NAME: job.study,
         DRAWS: job.draws,
         **{key: value for key, value in own.items() if value != usual.get(key)},
         ORDER: list(job.axes),
         "the content of its files": job.once("digest", lambda: _digest(job)),
+        **({OWN_CODE: code} if code else {}),
     }
+
+
+def begun_as(manifest: Json, identity: Json) -> Json:
+    """The identity in a manifest. Release 0.1.0 kept no digest of a user's own code, which is taken to be the same."""
+    stored = manifest.get("identity")
+    stored = stored if isinstance(stored, dict) else {}
+    return stored | ({OWN_CODE: identity[OWN_CODE]} if OWN_CODE in identity and "given" not in manifest else {})
 
 
 def given_keys(asked: Scenario, draws: int | None) -> list[str]:
@@ -84,8 +95,7 @@ def given_keys(asked: Scenario, draws: int | None) -> list[str]:
 
 def differences(manifest: Json, identity: Json, given: list[str]) -> tuple[list[str], Json]:
     """What the user asks differently than when the folder was begun, and the defaults of then that have changed."""
-    stored = manifest.get("identity")
-    earlier, now = _flat(stored if isinstance(stored, dict) else {}), _flat(identity)
+    earlier, now = _flat(begun_as(manifest, identity)), _flat(identity)
     keys = [key for key in now | earlier if key != ORDER and now.get(key) != earlier.get(key)]
     released = _RELEASED.get(identity[NAME], {})
     given_then = manifest.get("given", [key for key in keys if earlier.get(key) != released.get(key)])

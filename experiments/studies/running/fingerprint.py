@@ -1,0 +1,103 @@
+"""A digest of a user's own methods, models and schemes, so that a study notices when they are edited.
+
+A pickle would not do: it differs from process to process, and with the line on which a function stands.
+"""
+
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import is_dataclass
+from functools import partial
+from hashlib import blake2b
+from types import CodeType, FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+
+from funemu.emulator.scenario import Scenario
+from funemu.emulator.scenario.loading import resolved
+from funemu.models.allocation.schemes import SCHEMES
+from funemu.models.learning.catalogue import MODELS
+from funemu.models.methods import METHODS
+
+_LIBRARIES = {"funemu", "numpy", "scipy", "sklearn", "torch", *sys.stdlib_module_names} - {"__main__"}
+_OWN = "own:"
+
+
+def own_code(scenario: Scenario) -> str | None:
+    """None if the scenario names only what comes with funemu."""
+    named = set(_texts(resolved(scenario)))
+    entries = (table[name] for table in (METHODS, MODELS, SCHEMES) for name in table if name in named)
+    described = [words for words in (list(_describe(entry, {})) for entry in entries) if _OWN in words]
+    return blake2b(repr(described).encode(), digest_size=16).hexdigest() if described else None
+
+
+def _texts(tree: Any) -> Iterator[str]:
+    if isinstance(tree, str):
+        yield from map(str.strip, tree.split(","))
+    elif isinstance(tree, dict | list):
+        for branch in tree.values() if isinstance(tree, dict) else tree:
+            yield from _texts(branch)
+
+
+def _describe(value: Any, seen: dict[int, Any]) -> Iterator[str]:
+    if isinstance(value, str | bytes | int | float | np.generic | None):
+        yield repr(value)
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        yield blake2b(value.tobytes()).hexdigest()
+    elif id(value) not in seen:
+        seen[id(value)] = value
+        if _is_own(value):
+            yield _OWN
+        for part in _parts(value):
+            yield from _describe(part, seen)
+
+
+def _is_own(value: Any) -> bool:
+    kind = value if isinstance(value, FunctionType | type) else type(value)
+    return (kind.__module__ or "").partition(".")[0] not in _LIBRARIES or _is_torch_module(value)
+
+
+def _is_torch_module(value: Any) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].nn.Module)
+
+
+def _parts(value: Any) -> list[Any]:
+    """What decides how it behaves. A module's weights are left out, as they may be drawn anew in each process."""
+    if isinstance(value, FunctionType):
+        return _function_parts(value)
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_names, value.co_consts]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, type):
+        members = vars(value).values() if _is_own(value) else ()
+        return [value.__qualname__, *(member for member in members if isinstance(member, FunctionType))]
+    if isinstance(value, set | frozenset):
+        return sorted(repr(item) for item in value if isinstance(item, str | int | float))
+    if isinstance(value, dict | list | tuple):
+        return list(value.items() if isinstance(value, dict) else value)
+    if is_dataclass(value) or _is_own(value):
+        public = {name: part for name, part in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
+        return [type(value), public, *(value.named_children() if _is_torch_module(value) else ())]
+    return [type(value).__qualname__]
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    parts: list[Any] = [function.__name__]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # not yet bound
+            parts.append(cell.cell_contents)
+    if _is_own(function):
+        read = [function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__]
+        parts += [function.__code__, function.__defaults__, function.__kwdefaults__, read]
+    return parts
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
