@@ -9,6 +9,7 @@ import pytest
 from funemu import emulator, experiments
 from funemu.emulator.scenario.loading import known_keys
 from funemu.emulator.scenario.writing import toml_value
+from funemu.experiments.benchmark.tables import write_mixed_table
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
@@ -33,8 +34,10 @@ def commands(page):
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if commands(page)))
 def test_commands(funemu, page):
+    stand_ins = {"blogfeedback": "synthetic", "fashion-mnist": "digits", "FILE": "table.csv"}
+    write_mixed_table(Path("table.csv"), 300)
     for command in commands(page):
-        offline = ["synthetic" if word == "blogfeedback" else word for word in command]
+        offline = [stand_ins.get(word, word) for word in command]
         done = funemu(*offline, *(SMALL.split() if command[0] == "study" else ()))
         assert done.code == 0 and done.out, (command, done.err)
 
@@ -62,8 +65,10 @@ def test_the_example_scenario_runs(funemu):
 
 
 def test_the_readme_shows_the_real_verdict(funemu, blogfeedback_path):
-    shown = " ".join(blocks("README.md", "text")[0].replace("─", "").split())
-    assert shown in " ".join(funemu("run", "--data", blogfeedback_path).text.replace("─", "").split())
+    def words(text):  # the closed form's gap is rounding, which differs from one processor to the next
+        return " ".join(re.sub(r"─|[\d.]+e-[23]\d", "", text).split())
+
+    assert words(blocks("README.md", "text")[0]) in words(funemu("run", "practical", "--data", blogfeedback_path).text)
 
 
 def test_the_reference_has_every_key_as_it_is():

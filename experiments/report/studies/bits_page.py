@@ -20,7 +20,7 @@ def sections(stored: Json) -> list[Section]:
     about = (
         "Retraining, on the best allocation and with no channel errors. It must reach ε₀, or under FedAvg come within "
         "a point of the test score that 32-bit floats end with. Means are over the draws that do, and an "
-        "accuracy is that after learning.rounds."
+        "accuracy is that after learning.rounds. A width in bits is rounded stochastically."
     )
     patience = stored["findings"]["patience"]
     tables = [
@@ -73,7 +73,7 @@ def _table(rows: list[Json]) -> Table:
     by_gap = rows[0]["mean_gap"] is not None
     body = [
         [
-            _width(row),
+            f"float{row['bits_per_weight']}" if row["encoding"] == "float" else counted(row["bits_per_weight"], "bit"),
             f"{row['reached']}/{row['draws']}",
             *(interval(row, key) for key in ("rounds", "time_s")),
             quantity(row["mean_bits"], "bit"),
