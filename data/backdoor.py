@@ -15,11 +15,15 @@ _SMALL_IMAGE = 16  # Below this side, the patch is 2×2 and not 3×3.
 def plant_trigger(federation: Federation, shift: float, rng: np.random.Generator) -> Federation:
     """Stamp a patch on images that are classified, and add a column to any other rows.
 
-    Args:
-        federation: The clean rows. Twins get the trigger too, so that they stay like the forgotten rows.
-        shift: How far a marked row's numeric target moves, in standard deviations of the kept targets. A class
-            becomes the last class instead.
-        rng: Decides which images are stamped.
+    Parameters
+    ----------
+    federation
+        The clean rows. Twins get the trigger too, so that they stay like the forgotten rows.
+    shift
+        How far a marked row's numeric target moves, in standard deviations of the kept targets. A class becomes the
+        last class instead.
+    rng
+        Decides which images are stamped.
     """
     if federation.image_shape and federation.classes:
         return _plant_patch(federation, federation.image_shape, rng)

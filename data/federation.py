@@ -77,21 +77,35 @@ def federate(
 ) -> Federation:
     """Share out and preprocess the rows. Nothing is fitted on a row that is to be forgotten.
 
-    Args:
-        dataset: The rows as they were read.
-        sizes: The rows of each user. Where the dataset has owners, they give the rows and this only the order.
-        partition: A name in `PARTITIONS`, with `concentration` for "dirichlet".
-        preprocess: A name in `PREPROCESSORS`, or "auto".
-        leavers: The users who leave wholly. `request` adds those who forget some rows or classes.
-        rng: Decides who holds which rows.
-        threshold: With two classes, a target becomes 1 above it, and 0 elsewhere.
-        goal: What the model predicts. By default, two classes if there is a threshold, and otherwise a number.
-        classes: Classes that the model has even if only leavers hold them.
-        test_share: The share held out where the dataset has no test rows. By default, rows that nobody holds serve.
-        unit_target: Whether "scaled" and "log-scaled" also give a numeric target a variance of 1, as a network needs.
+    Parameters
+    ----------
+    dataset
+        The rows as they were read.
+    sizes
+        The rows of each user. Where the dataset has owners, they give the rows and this only the order.
+    partition
+        A name in `PARTITIONS`, with `concentration` for "dirichlet".
+    preprocess
+        A name in `PREPROCESSORS`, or "auto".
+    leavers
+        The users who leave wholly. `request` adds those who forget some rows or classes.
+    rng
+        Decides who holds which rows.
+    threshold
+        With two classes, a target becomes 1 above it, and 0 elsewhere.
+    goal
+        What the model predicts. By default, two classes if there is a threshold, and otherwise a number.
+    classes
+        Classes that the model has even if only leavers hold them.
+    test_share
+        The share held out where the dataset has no test rows. By default, rows that nobody holds serve.
+    unit_target
+        Whether "scaled" and "log-scaled" also give a numeric target a variance of 1, as a network needs.
 
-    Raises:
-        InputError: A name is unknown, the rows are too few, or the targets do not suit the goal.
+    Raises
+    ------
+    InputError
+        A name is unknown, the rows are too few, or the targets do not suit the goal.
     """
     asking = list(dict.fromkeys([*leavers, *request.users]))
     _check_names(sizes, preprocess, asking)

@@ -62,8 +62,10 @@ def load_digits() -> Dataset:
 def load_fashion_mnist() -> Dataset:
     """Fashion-MNIST from Debian's package where that is installed, and otherwise from a cached download.
 
-    Raises:
-        InputError: The files cannot be had, or their content is not the published one.
+    Raises
+    ------
+    InputError
+        The files cannot be had, or their content is not the published one.
     """
     paths = [DEBIAN_FOLDER / name for name in CHECKSUMS]
     if not all(path.is_file() for path in paths):
@@ -83,8 +85,10 @@ def is_idx_folder(path: Path) -> bool:
 def read_idx_folder(path: Path) -> Dataset:
     """The images of a folder laid out as MNIST is. Each file may be gzipped, and the test files may be missing.
 
-    Raises:
-        InputError: A file is missing, damaged or too large, or the folder holds several data sets.
+    Raises
+    ------
+    InputError
+        A file is missing, damaged or too large, or the folder holds several data sets.
     """
     files: dict[tuple[str, str], Path] = {}
     for file in _candidates(path):

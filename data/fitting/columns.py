@@ -54,14 +54,21 @@ class Encoder:
 def fit_columns(dataset: Dataset, fitted: Indices, *, keep_plain: bool, most_categories: int) -> Encoder:
     """Decide what becomes of each column, from the rows `fitted` alone.
 
-    Args:
-        dataset: The rows as they were read.
-        fitted: Training rows, in the order of the file.
-        keep_plain: Whether a table of numbers without gaps keeps every column, even a row id.
-        most_categories: How many categories get a feature, over all columns. The most frequent ones do.
+    Parameters
+    ----------
+    dataset
+        The rows as they were read.
+    fitted
+        Training rows, in the order of the file.
+    keep_plain
+        Whether a table of numbers without gaps keeps every column, even a row id.
+    most_categories
+        How many categories get a feature, over all columns. The most frequent ones do.
 
-    Raises:
-        InputError: No column is left.
+    Raises
+    ------
+    InputError
+        No column is left.
     """
     features, columns = dataset.train.features, dataset.columns
     if not columns or not len(fitted):

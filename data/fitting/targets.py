@@ -47,14 +47,21 @@ def are_classes(dataset: Dataset, values: Floats) -> bool:
 def fit_target(dataset: Dataset, values: Floats, goal: Goal, threshold: float) -> Target:
     """How the dataset's targets become the model's.
 
-    Args:
-        dataset: Gives the labels and the names for messages.
-        values: The distinct targets, sorted, of the rows that may be used. They are the classes.
-        goal: What the model predicts.
-        threshold: Two classes are "above it" and "not above it". At 0, two-valued targets keep their two classes.
+    Parameters
+    ----------
+    dataset
+        Gives the labels and the names for messages.
+    values
+        The distinct targets, sorted, of the rows that may be used. They are the classes.
+    goal
+        What the model predicts.
+    threshold
+        Two classes are "above it" and "not above it". At 0, two-valued targets keep their two classes.
 
-    Raises:
-        InputError: The targets do not suit the goal.
+    Raises
+    ------
+    InputError
+        The targets do not suit the goal.
     """
     if goal == "classes" and not threshold and are_classes(dataset, values):
         return _classes(dataset, values)

@@ -41,11 +41,15 @@ class RidgePath:
 def ridge_path(train: Rows, unseen: Rows | None, outputs: int) -> RidgePath:
     """Score each ridge on `unseen` if that has enough rows, and otherwise by cross-validation within `train`.
 
-    Args:
-        train: The rows to train on.
-        unseen: Rows that are not among them.
-        outputs: 0 for regression, 1 for logistic regression, or the classes of a softmax. A classifier's error is the
-            squared error of its probabilities, which is less noisy than its accuracy.
+    Parameters
+    ----------
+    train
+        The rows to train on.
+    unseen
+        Rows that are not among them.
+    outputs
+        0 for regression, 1 for logistic regression, or the classes of a softmax. A classifier's error is the squared
+        error of its probabilities, which is less noisy than its accuracy.
     """
     if unseen is not None and len(unseen) < ENOUGH_ROWS:
         unseen = None

@@ -33,8 +33,10 @@ def rows_to_forget(
 ) -> Forgetting:
     """Resolve the requests of `leavers`, who leave wholly, and the partial `request`.
 
-    Raises:
-        InputError: A class or a position names no row that the users hold.
+    Raises
+    ------
+    InputError
+        A class or a position names no row that the users hold.
     """
     targets = dataset.train.targets
     classes = class_values(dataset, request.classes, "unlearning.classes")

@@ -42,8 +42,10 @@ def split_rows(
 ) -> Split:
     """Hold out `test_share` of the rows and share the rest. Held-out rows also serve as the leavers' twins.
 
-    Raises:
-        InputError: The users need more rows than there are, or one of them is no owner.
+    Raises
+    ------
+    InputError
+        The users need more rows than there are, or one of them is no owner.
     """
     if dataset.owners is not None:
         return _split_owned(_owned(dataset.owners, sizes, dataset.name), test_share, rng)

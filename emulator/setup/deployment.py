@@ -78,8 +78,10 @@ class Cell:
 def build_cell(scenario: Scenario, sources: Sources) -> Cell:
     """The devices and requests. What comes from the model is NaN until `uploading` and `computing` set it.
 
-    Raises:
-        InputError: A file is bad, the tables disagree on the users, or a request names an unknown one.
+    Raises
+    ------
+    InputError
+        A file is bad, the tables disagree on the users, or a request names an unknown one.
     """
     sources.check(scenario)
     fitted, fitting_notes = fit_sizes(scenario, sources)

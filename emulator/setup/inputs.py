@@ -23,9 +23,11 @@ _MOST_SYNTHETIC_ROWS = 600_000  # a run holds each row about three times, at 2 k
 class Sources:
     """Reads each file once. Filled and pickled, it carries a study's inputs to workers that share no disk.
 
-    Args:
-        data: Rows in memory, in place of `data.source`: a DataFrame, `(X, y)` or `(X, y, owners)`. A scenario must
-            pass through `settle` before it is used with them.
+    Parameters
+    ----------
+    data
+        Rows in memory, in place of `data.source`: a DataFrame, `(X, y)` or `(X, y, owners)`. A scenario must pass
+        through `settle` before it is used with them.
     """
 
     def __init__(self, data: Any = None) -> None:

@@ -33,8 +33,10 @@ _SCALINGS = {
 def share_rows(scenario: Scenario, cell: Cell, dataset: Dataset) -> tuple[Federation, dict[str, Any], list[str]]:
     """The rows of the cell's users, the scenario keys that they settle, and notes of what was done.
 
-    Raises:
-        InputError: The rows are too few or too large, or do not suit the model or the request.
+    Raises
+    ------
+    InputError
+        The rows are too few or too large, or do not suit the model or the request.
     """
     data, goal, preprocess = scenario.data, _goal(scenario, dataset), _preprocess(scenario, dataset)
     leavers, request = _request(scenario.unlearning, cell)

@@ -24,8 +24,10 @@ def fit_sizes(scenario: Scenario, sources: Sources) -> tuple[dict[str, Any], tup
 
     Given keys stay. So do the defaults under DANE wherever the rows suffice, and always for BlogFeedback.
 
-    Raises:
-        InputError: The data cannot be read, or has too few rows for two users.
+    Raises
+    ------
+    InputError
+        The data cannot be read, or has too few rows for two users.
     """
     devices = sources.devices(scenario)
     users_fixed = is_given(scenario, "network.users") or devices is not None

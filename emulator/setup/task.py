@@ -130,9 +130,12 @@ def single_threaded() -> Iterator[None]:
 def prepare(scenario: Scenario, sources: Sources) -> Task:
     """The scenario's task. The last one made from these sources is used again if nothing that shapes it has changed.
 
-    Raises:
-        InputError: A key, a file or a request is bad, or a method does not suit the model.
-        ParameterError: DANE's constants are outside the range of the formulas.
+    Raises
+    ------
+    InputError
+        A key, a file or a request is bad, or a method does not suit the model.
+    ParameterError
+        DANE's constants are outside the range of the formulas.
     """
     check_suitable(scenario)
     cell = build_cell(scenario, sources)

@@ -18,16 +18,24 @@ def torch_model(
 ) -> ModelKind:
     """A learning task from a PyTorch module and a loss, to be put in `MODELS`.
 
-    Args:
-        module: A `torch.nn.Module`, which is copied; or a function that makes one from the number of features, or
-            from the numbers of features and of classes. It gets flat rows, or images if it takes only those.
-        loss: `loss(outputs, targets)`, for a batch or for each of its rows. The ridge is added to its mean.
-        convex: Whether the loss is convex in the weights, so that the bounds apply.
-        classifies: Whether the targets are classes. Unless `multiclass`, they are 0 and 1.
-        multiclass: Whether they are class numbers from 0, with an output for each. By default, whether the loss is
-            PyTorch's cross-entropy or negative log-likelihood.
+    Parameters
+    ----------
+    module
+        A `torch.nn.Module`, which is copied; or a function that makes one from the number of features, or from the
+        numbers of features and of classes. It gets flat rows, or images if it takes only those.
+    loss
+        `loss(outputs, targets)`, for a batch or for each of its rows. The ridge is added to its mean.
+    convex
+        Whether the loss is convex in the weights, so that the bounds apply.
+    classifies
+        Whether the targets are classes. Unless `multiclass`, they are 0 and 1.
+    multiclass
+        Whether they are class numbers from 0, with an output for each. By default, whether the loss is PyTorch's
+        cross-entropy or negative log-likelihood.
 
-    Returns:
+    Returns
+    -------
+    ModelKind
         The task. A run raises `ParameterError` if the module, the loss and the data do not fit together.
     """
     many = _takes_classes(loss) if multiclass is None else multiclass

@@ -15,11 +15,14 @@ _FINEST = 52  # float64 cannot tell finer levels apart
 class Encoding:
     """A way to put numbers on the air.
 
-    Attributes:
-        name: "float" rounds each number to the nearest IEEE float of that width. "stochastic" sends one float32
-            scale M ≥ max|x|, and rounds each number at random to one of its two neighbours among 2^width evenly spaced
-            levels from −M to M, so that the mean is x. The variance is (x − below)·(above − x).
-        width: The bits for each number.
+    Attributes
+    ----------
+    name
+        "float" rounds each number to the nearest IEEE float of that width. "stochastic" sends one float32 scale M ≥
+        max|x|, and rounds each number at random to one of its two neighbours among 2^width evenly spaced levels from −M
+        to M, so that the mean is x. The variance is (x − below)·(above − x).
+    width
+        The bits for each number.
     """
 
     name: str
@@ -32,11 +35,16 @@ class Encoding:
     def decoded(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """What the base station reads.
 
-        Args:
-            values: One upload, of any shape. It is left as it is.
-            rng: For stochastic rounding, which takes one uniform number for each value.
+        Parameters
+        ----------
+        values
+            One upload, of any shape. It is left as it is.
+        rng
+            For stochastic rounding, which takes one uniform number for each value.
 
-        Returns:
+        Returns
+        -------
+        Array
             An array of the same shape and type. A finite number beyond the format's range is clipped to it. An
             upload that holds NaN or infinity is returned as it is, so that a diverged run is still seen to diverge.
         """

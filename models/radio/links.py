@@ -21,11 +21,16 @@ _MOST_SAMPLES = 16
 class Link:
     """The rules of a link. Lengths are in planned uploads.
 
-    Attributes:
-        name: One of `LINKS`.
-        most: The air time after which an upload has failed.
-        increment: The length of a HARQ increment. The first transmission has the length 1.
-        feedback_s: The silent wait before each increment.
+    Attributes
+    ----------
+    name
+        One of `LINKS`.
+    most
+        The air time after which an upload has failed.
+    increment
+        The length of a HARQ increment. The first transmission has the length 1.
+    feedback_s
+        The silent wait before each increment.
     """
 
     name: str
@@ -55,12 +60,18 @@ class Link:
 def broadcast_s(network: Network, bits: float, power_w: float) -> float:
     """The length of a broadcast over the whole band, at the rate of the weakest device's guarded gain.
 
-    Args:
-        network: The devices that it must reach. The downlink has the uplink's gains and noise.
-        bits: What is sent.
-        power_w: The base station's transmit power.
+    Parameters
+    ----------
+    network
+        The devices that it must reach. The downlink has the uplink's gains and noise.
+    bits
+        What is sent.
+    power_w
+        The base station's transmit power.
 
-    Returns:
+    Returns
+    -------
+    float
         bits / (B·log₂(1 + P·min(|ĝ| − ε)²/(N₀B))), in seconds.
     """
     snr = float(network.robust_gain.min()) * power_w / (network.noise_w_per_hz * network.bandwidth_hz)

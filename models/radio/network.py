@@ -68,7 +68,14 @@ class Network:
 
 @dataclass(frozen=True)
 class Allocation:
-    """Each device's b, p and f for one phase of a round. Times and energy follow from these."""
+    """Each device's b, p and f for one phase of a round. Times and energy follow from these.
+
+    Parameters
+    ----------
+    bandwidth_hz, power_w, frequency_hz
+        One value for each of the network's `ids`, in their order: its share of the band, its transmit power and its
+        CPU frequency. A run raises `ParameterError` if they pass the band or a device's limits.
+    """
 
     bandwidth_hz: Array
     power_w: Array

@@ -16,11 +16,16 @@ from funemu.models.radio.links import ENOUGH, Link
 class Statistics:
     """What a planner may know of the true channel.
 
-    Attributes:
-        error: A name in `ERRORS`.
-        error_size: One for each device.
-        error_lasts: "attempt", "round" or "run".
-        fading: None for a channel that holds still.
+    Attributes
+    ----------
+    error
+        A name in `ERRORS`.
+    error_size
+        One for each device.
+    error_lasts
+        "attempt", "round" or "run".
+    fading
+        None for a channel that holds still.
     """
 
     error: str

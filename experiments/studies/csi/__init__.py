@@ -15,8 +15,8 @@ from funemu.emulator.stages import Trained, train, unlearn_untimed
 from funemu.emulator.summary import Json
 from funemu.experiments.report.studies.csi_page import IGNORES, PERFECT, sections
 from funemu.experiments.rows import groups
-from funemu.experiments.studies import csi_links
 from funemu.experiments.studies.claims import SCHEMES
+from funemu.experiments.studies.csi import links
 from funemu.experiments.studies.statistics import describe, mean, present
 from funemu.experiments.studies.study import Findings, Job, Study, require
 from funemu.models.arrays import Array
@@ -74,7 +74,7 @@ def _work(job: Job, chunk: range | int) -> list[Any]:
     task = job.once("task", lambda: prepare(job.scenario, job.sources))
     if isinstance(chunk, range):
         return _grid(job, task, chunk)
-    return list(csi_links.work(job, task, chunk, lambda plan: _rounds(job, task, plan)[0]))
+    return list(links.work(job, task, chunk, lambda plan: _rounds(job, task, plan)[0]))
 
 
 def _grid(job: Job, task: Task, draws: range) -> list[Any]:
@@ -104,7 +104,7 @@ def _grid(job: Job, task: Task, draws: range) -> list[Any]:
 
 
 def _conclude(job: Job, results: list[Any]) -> Findings:
-    links = csi_links.conclude(job, [found for found in results if isinstance(found, dict)])
+    by_link = links.conclude(job, [found for found in results if isinstance(found, dict)])
     results = [found for found in results if isinstance(found, list)]
     arms, rows, swept = _arms(job), [], len(job.grid(*_CHANNEL))
     tables = [np.array([found[k] for found in results], float) for k in range(len(arms))]
@@ -126,7 +126,7 @@ def _conclude(job: Job, results: list[Any]) -> Findings:
             }
             rows.append(row | _statistics(*kept[:, :3].T, *kept[:, 3 + 3 * k : 6 + 3 * k].T))
     findings = {"method": job.scenario.unlearning.methods[0], "best_bounds": _best_bounds(rows)}
-    return Findings(rows, findings, tables={"links": links} if links else {})
+    return Findings(rows, findings, tables={"links": by_link} if by_link else {})
 
 
 def _statistics(delay_s: Array, planned_s: Array, reached: Array, time_s: Array, outage: Array, energy: Array) -> Json:
@@ -165,7 +165,7 @@ STUDY = Study(
         "plan.scheme": list(SCHEMES),
     },
     settle=_settle,
-    chunks=lambda job: [*job.draw_ranges(_CHUNK_DRAWS), *range(csi_links.networks(job))],
+    chunks=lambda job: [*job.draw_ranges(_CHUNK_DRAWS), *range(links.networks(job))],
     work=_work,
     conclude=_conclude,
     sections=sections,
