@@ -19,6 +19,7 @@ from funemu.emulator.scenario.radio import DEFAULT_CSI_ERROR
 from funemu.emulator.setup.inputs import Sources
 from funemu.emulator.setup.task import Task, prepare, single_threaded
 from funemu.models.errors import InfeasibleError
+from funemu.models.methods import METHODS
 
 _COARSE, _WIDEST = 5, 99  # in hundredths
 _TOLERATED_FAILURES = 0.01
@@ -52,14 +53,14 @@ def choose_guard(scenario: Scenario, sources: Sources) -> tuple[Scenario, tuple[
     return change(truth, {"network.csi_error": guard}), (note,)
 
 
-def plans_by_guard(task: Task, planned: Planned | None = None) -> Callable[[float], Plan | None]:
-    """From a guard, the plan for retraining, or None if there is none. It trains once, with no clock."""
+def plans_by_guard(task: Task, planned: Planned | None = None, name: str = "retrain") -> Callable[[float], Plan | None]:
+    """From a guard, the plan for this method, or None if there is none. It trains once, with no clock."""
     scenario = task.scenario
     # FedAvg's rounds are known, so one round of training is enough to plan from.
     brief = replace(task, scenario=change(scenario, {"learning.max_rounds": 1}))
     planned = planned or plan_and_train(brief if scenario.learning.algorithm == "fedavg" else task, timed=False)
     history, rounds = planned.history, {}
-    unguarded = None if scenario.follows_paper else plan_method(planned, "retrain")
+    unguarded = None if scenario.follows_paper and METHODS[name].start else plan_method(planned, name)
 
     @cache
     def plan_at(guard: float) -> Plan | None:
@@ -73,7 +74,7 @@ def plans_by_guard(task: Task, planned: Planned | None = None) -> Callable[[floa
             return None
         # The guard moves η*, and with it the local steps and the rounds that they take.
         if plan.dane_steps not in rounds:
-            rounds[plan.dane_steps] = forecast_under(plan, scenario, history, "retrain").rounds
+            rounds[plan.dane_steps] = forecast_under(plan, scenario, history, name).rounds
         return replace(plan, rounds=rounds[plan.dane_steps], rounds_range=None)
 
     return plan_at

@@ -66,7 +66,7 @@ class Replay:
         if self._last is None or self._last[0] is not schedule:
             found = []
             for phase in schedule.phases.values():
-                network, own = schedule.network, phase.allocation
+                network, own = phase.network, phase.allocation
                 compute_s, upload_s = own.compute_s(network, phase.passes), own.upload_s(network)
                 columns = compute_s[:, None], upload_s[:, None], own.snr(network)[:, None]
                 found.append(_Planned(*columns, own.power_w * upload_s, float(phase.energy_j.sum())))

@@ -1,6 +1,7 @@
 """What moves while unlearning runs: the channel, new requests, and devices that fail."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from funemu.data.errors import InputError
@@ -18,6 +19,7 @@ from funemu.experiments.report.studies.dynamics_page import sections
 from funemu.experiments.studies.statistics import describe
 from funemu.experiments.studies.study import Findings, Job, Study, by_setting
 from funemu.models.errors import InfeasibleError
+from funemu.models.methods import METHODS
 from funemu.models.protocol.exchange import FAILURES
 
 # Each part moves one thing, and holds the others still.
@@ -39,6 +41,8 @@ _FAULT_AT, _FAULT_FOR = 0.3, 0.5  # in undisturbed runs
 
 def _settle(scenario: Scenario) -> Scenario:
     """A deep fade lasts as long as the channel's memory, and that may be thousands of attempts."""
+    if scenario.unlearning.classes and not scenario.unlearning.leavers:
+        raise InputError("unlearning.classes: for the dynamics study, say who forgets them in unlearning.leavers.")
     if is_given(scenario, "channel.coherence_time") and "channel.coherence_time" not in scenario.study.over:
         scenario = change(scenario, {"study.over.channel.coherence_time": [scenario.channel.coherence_time]})
     own = {"unlearning.methods": ["retrain"], "emulation.accounting": "protocol", "channel.max_retries": 10_000}
@@ -53,7 +57,11 @@ class _Draw:
         self.method = job.scenario.unlearning.methods[0]
         self.plan, outcomes = self.run({}, [{}])
         self.calm = outcomes[0]
-        self.allocator = self.plan.allocator(self.scenario.accounting, payload_of(prepare(self.scenario, job.sources)))
+        self.unit_s = self.calm.time_s or self.plan.schedule.round_s or 1.0  # some methods take no time
+        task = prepare(self.scenario, job.sources)
+        self.leavers, self.first_requests = task.cell.leavers, task.cell.requests
+        helpers = task.leavers_network if METHODS[self.method].needs_leaver else None
+        self.allocator = self.plan.allocator(self.scenario.accounting, payload_of(task), helpers)
 
     def run(self, shared: Json, variants: list[Json]) -> tuple[Plan, list[Outcome]]:
         """One training, and unlearning under each variant."""
@@ -70,7 +78,8 @@ class _Draw:
 def _faded(draw: _Draw, point: Scenario) -> Json:
     """The channel cannot change the learning, so the rounds are only timed."""
     conditions = conditions_of(change(point.at_draw(draw.draw), {"emulation.faults": None}))
-    meters = emulate(conditions, draw.allocator, draw.calm.script.execution())
+    conditions = replace(conditions, batch_window_s=None)
+    meters = emulate(conditions, draw.allocator, draw.calm.script.execution(), draw.first_requests)
     return {
         "link": point.channel.link,
         "outage_rate": meters.outages / max(1, meters.uploads),
@@ -99,14 +108,16 @@ def _moving(draw: _Draw) -> Iterator[Json]:
 
 
 def _requests(draw: _Draw) -> Iterator[Json]:
-    own, users = draw.job.scenario.unlearning, draw.plan.network.ids[:-1][:_LATER_REQUESTS]
+    own = draw.job.scenario.unlearning
+    users = [user for user in draw.plan.network.ids if user not in draw.leavers][:-1][:_LATER_REQUESTS]
     cases = {"the scenario's": [request.model_dump() for request in own.requests]}
     if not own.requests:
         if not users:
             raise InputError("network.users: the dynamics study needs at least two users who stay at first.")
-        unit_s = draw.calm.time_s or draw.plan.schedule.round_s
         cases = {
-            f"{spacing:g} runs apart": [{"user": user, "at": k * spacing * unit_s} for k, user in enumerate(users, 1)]
+            f"{spacing:g} runs apart": [
+                {"user": user, "at": k * spacing * draw.unit_s} for k, user in enumerate(users, 1)
+            ]
             for spacing in _SPACINGS
         }
     for case, requests in cases.items():
@@ -128,10 +139,10 @@ def _requests(draw: _Draw) -> Iterator[Json]:
 
 
 def _faults(draw: _Draw) -> Iterator[Json]:
-    own, user, unit_s = draw.job.scenario.emulation, draw.plan.network.ids[-1], draw.calm.time_s
+    own, user = draw.job.scenario.emulation, draw.plan.network.ids[-1]
     cases: dict[str, list[Json]] = {"none": [], "the scenario's": [f.model_dump(exclude_none=True) for f in own.faults]}
     if not own.faults:
-        at_s, unit_s = _FAULT_AT * unit_s, unit_s or draw.plan.schedule.round_s
+        at_s, unit_s = _FAULT_AT * draw.calm.time_s, draw.unit_s
         cases = {
             "none": [],
             "away for a while": [{"user": user, "at": at_s, "until": at_s + _FAULT_FOR * unit_s}],

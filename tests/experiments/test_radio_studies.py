@@ -61,3 +61,53 @@ def test_bits_rows_are_runs(study, tmp_path):
     network = where(stored["rows"], algorithm="fedavg")
     assert np.all(np.diff([row["mean_bits"] / row["mean_rounds"] for row in network]) < 0)
     assert "For FedAvg on the dense model (digits), use" in advice
+
+
+FEDAVG = {"learning.algorithm": "fedavg", "learning.rounds": 4}
+ONE_CASE = ["network.csi_error=0.1", "channel.error_size=0.2", "channel.error=uniform", "channel.link=harq"]
+
+
+def as_flags(keys, axes):
+    return [f"--set={key}={value}" for key, value in keys.items()] + [f"--over={axis}" for axis in axes]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"unlearning.methods": "lbfgs"},
+        {"unlearning.methods": "retrain", "learning.algorithm": "lbfgs", "learning.ridge": "auto"},
+        {"unlearning.methods": "federaser"} | FEDAVG,
+    ],
+)
+def test_csi_times_a_method_with_a_plan_of_its_own_as_a_run_does(study, tmp_path, keys):
+    stored, _ = study("csi", *as_flags(keys, ONE_CASE))
+    keys = keys | dict(axis.split("=") for axis in ONE_CASE) | {"audit.enabled": False}
+    for scheme in ("proposed", "equal-bandwidth"):
+        (row,) = where(stored["rows"], bound=0.1, scheme=scheme)
+        result = run(small(tmp_path, keys | {"plan.scheme": scheme}))
+        ((name, outcome),) = result.methods.items()
+        assert outcome.meters.outages and row["mean_time_s"] == pytest.approx(outcome.time_s, rel=1e-9)
+        assert row["mean_delay_s"] == pytest.approx(result.plans[name].delay_s, rel=1e-9)
+
+
+@pytest.mark.parametrize("keys", [{"unlearning.methods": "closed-form"}, {"unlearning.methods": "puf"} | FEDAVG])
+def test_csi_refuses_rounds_that_it_would_time_wrongly(funemu, tiny, keys):
+    done = funemu("study", "csi", *tiny(), *as_flags(keys, ONE_CASE), "--draws", 1, "--jobs", 1)
+    assert done.code == 2 and "Use a sweep" in done.err
+
+
+@pytest.mark.parametrize(
+    "keys", [{"unlearning.methods": "puf"}, {"unlearning.methods": "retrain", "unlearning.rows": 0.5}]
+)
+def test_dynamics_times_a_leavers_help_and_a_request_for_some_rows(study, tmp_path, keys):
+    keys, fading = keys | FEDAVG, {"channel.coherence_time": "10 ms", "channel.link": "harq"}
+    stored, _ = study("dynamics", *as_flags(keys | fading, ["plan.replan_every=0"]))
+    (outcome,) = run(small(tmp_path, keys | fading)).methods.values()
+    assert where(stored["rows"], part="fading")[0]["mean_time_s"] == pytest.approx(outcome.time_s, rel=1e-9)
+    assert where(stored["rows"], part="requests")
+
+
+def test_dynamics_takes_a_method_with_no_time_on_the_air(study):
+    stored, _ = study("dynamics", *as_flags({"unlearning.methods": "closed-form"}, ["plan.replan_every=0"]))
+    faults = where(stored["rows"], part="faults")
+    assert faults and {row["mean_time_s"] for row in faults} == {0}

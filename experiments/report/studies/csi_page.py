@@ -27,7 +27,10 @@ def sections(stored: Json) -> list[Section]:
         return "none" if entry["bound"] is None else f"{entry['bound']:g}: {seconds(entry['time_s'])}"
 
     body = [[link, error, *map(cell, own)] for (link, error), own in groups(best, "link", "error").items()]
-    accounting = stored["scenario"]["emulation"]["accounting"]
+    own_plan = found.get("own_plan")
+    accounting = "protocol" if own_plan else stored["scenario"]["emulation"]["accounting"]
+    promise = "prediction" if own_plan else "T*"
+    slack = "" if own_plan else "T* allows for far more rounds than are needed, so it is seldom missed. "
     about = (
         f"{found['method']} under {SCHEMES[scheme].label} and {accounting} accounting, "
         f"on the {compared:,} draws that are feasible at every bound. "
@@ -46,9 +49,9 @@ def sections(stored: Json) -> list[Section]:
         Section(
             "The price of robustness",
             [
-                _price(everything),
+                _price(everything, promise),
                 _purchase(rows, perfect),
-                "Mean T*, with the number of infeasible draws:",
+                f"Mean {promise}, with the number of infeasible draws:",
                 _schemes(everything),
             ],
         ),
@@ -56,9 +59,9 @@ def sections(stored: Json) -> list[Section]:
         Section(
             f"Every point, for {SCHEMES[scheme].label}",
             [
-                "A bound of 0 is the plan that ignores error. A run is late if its rounds take longer than planned. T* "
-                "allows for far more rounds than are needed, so it is seldom missed. The CSV has every scheme.",
-                _all([perfect, *sorted(rows, key=lambda row: (row["link"], row["error"], row["error_size"]))]),
+                "A bound of 0 is the plan that ignores error. A run is late if its rounds take longer than planned. "
+                f"{slack}The CSV has every scheme.",
+                _all([perfect, *sorted(rows, key=lambda row: (row["link"], row["error"], row["error_size"]))], promise),
             ],
         ),
     ]
@@ -68,16 +71,16 @@ def _by_bound(rows: list[Json]) -> list[Json]:
     return [own[0] for own in groups(rows, "bound").values()]
 
 
-def _price(rows: list[Json]) -> Chart:
+def _price(rows: list[Json], promise: str) -> Chart:
     def draw(axes: Any) -> None:
         for k, ((scheme,), own) in enumerate(groups(rows, "scheme").items()):
             own = _by_bound(own)
             extra = [100 * (row["mean_delay_s"] / own[0]["mean_delay_s"] - 1) for row in own]
             axes.plot([row["bound"] for row in own], extra, label=SCHEMES[scheme].label, **line_style(k))
-        axes.set(xlabel="Guarded bound (share of the amplitude)", ylabel="Rise in mean T* (%)")
+        axes.set(xlabel="Guarded bound (share of the amplitude)", ylabel=f"Rise in mean {promise} (%)")
         legend(axes)
 
-    return Chart("price", "What the bound costs: T* beside that of the plan with no guard.", draw)
+    return Chart("price", f"What the bound costs: the plan's {promise} beside that with no guard.", draw)
 
 
 def _purchase(rows: list[Json], perfect: Json) -> Chart:
@@ -131,7 +134,7 @@ def _heat_map(rows: list[Json], perfect: Json, link: str, error: str) -> Chart:
     return Chart(f"heat-{link}-{error}", f"A box marks the best bound.{fails}", draw, height=2.8)
 
 
-def _all(rows: list[Json]) -> Table:
+def _all(rows: list[Json], promise: str) -> Table:
     body = [
         [
             row["link"],
@@ -143,17 +146,5 @@ def _all(rows: list[Json]) -> Table:
         ]
         for row in rows
     ]
-    header = [
-        "link",
-        "error",
-        "size",
-        "bound",
-        "T*, s",
-        "time, s",
-        "95th, s",
-        "outages",
-        "late",
-        "past T*",
-        "energy, J",
-    ]
-    return Table([*header, "unfinished", "infeasible"], body, labels=2)
+    times = [f"{promise}, s", "time, s", "95th, s", "outages", "late", f"past {promise}"]
+    return Table(["link", "error", "size", "bound", *times, "energy, J", "unfinished", "infeasible"], body, labels=2)

@@ -1,4 +1,4 @@
-"""The guarded error bound against the true error. The channel cannot change the learning, so that is done once."""
+"""The guarded error bound against the true error."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,16 +7,15 @@ import numpy as np
 
 from funemu.emulator.engine.replay import Replay
 from funemu.emulator.planning.accounting import accounted
-from funemu.emulator.planning.plans import Plan, paper_plan
 from funemu.emulator.scenario import Scenario
 from funemu.emulator.scenario.loading import change, fill
 from funemu.emulator.setup.task import Task, cell_for, prepare
-from funemu.emulator.stages import Trained, train, unlearn_untimed
 from funemu.emulator.summary import Json
 from funemu.experiments.report.studies.csi_page import IGNORES, PERFECT, sections
 from funemu.experiments.rows import groups
 from funemu.experiments.studies.claims import SCHEMES
 from funemu.experiments.studies.csi import links
+from funemu.experiments.studies.csi.rounds import plan_for, rounds_under, under_papers_plan
 from funemu.experiments.studies.statistics import describe, mean, present
 from funemu.experiments.studies.study import Findings, Job, Study, require
 from funemu.models.arrays import Array
@@ -39,8 +38,12 @@ def _settle(scenario: Scenario) -> Scenario:
     calm = {"channel.coherence_time": None, "emulation.faults": (), "unlearning.requests": (), "plan.replan_every": 0}
     rules = {"emulation.policy": "wait", "emulation.stop_at_budget": False, "unlearning.stop": "gap"}
     radio = {"channel.speed": None, "network.downlink_power": None}
-    require(scenario, "csi", calm | rules | radio | {"plan.model": "paper", "learning.algorithm": "dane"})
-    return fill(scenario, {"unlearning.methods": ["retrain"]})
+    require(scenario, "csi", calm | rules | radio | {"plan.model": "paper"})
+    scenario = fill(scenario, {"unlearning.methods": ["retrain"]})
+    if under_papers_plan(scenario) or "plan.scheme" in scenario.study.over:
+        return scenario
+    # The paper's other two schemes differ from the first only in DANE's constants.
+    return change(scenario, {"study.over.plan.scheme": ["proposed", "equal-bandwidth"]})
 
 
 def _arms(job: Job) -> list[Arm]:
@@ -57,24 +60,12 @@ def _arms(job: Job) -> list[Arm]:
     ]
 
 
-def _rounds(job: Job, task: Task, plan: Plan) -> tuple[int, bool]:
-    """Those of the first method at the plan's step count, on the first draw's partition."""
-
-    def learn() -> tuple[int, bool]:
-        keys = job.scenario.unlearning
-        history = train(task, plan.eta, [keys.interval], timed=False)[1][keys.interval]
-        outcome = unlearn_untimed(Trained(task, history), plan.schedule.steps, keys.methods[0])
-        return outcome.rounds, outcome.reached
-
-    return job.once(("rounds", plan.schedule.steps), learn)
-
-
 def _work(job: Job, chunk: range | int) -> list[Any]:
     """A range of draws of the grid, or one network of the comparison of links."""
     task = job.once("task", lambda: prepare(job.scenario, job.sources))
     if isinstance(chunk, range):
         return _grid(job, task, chunk)
-    return list(links.work(job, task, chunk, lambda plan: _rounds(job, task, plan)[0]))
+    return list(links.work(job, task, chunk, lambda plan: rounds_under(job, task, plan)[0]))
 
 
 def _grid(job: Job, task: Task, draws: range) -> list[Any]:
@@ -87,11 +78,11 @@ def _grid(job: Job, task: Task, draws: range) -> list[Any]:
             # The study's bound stands in for a device table's own, too.
             network = replace(stayers, csi_error=np.full(len(stayers.ids), scenario.network.csi_error))
             try:
-                plan = paper_plan(scenario, network, task.dane_constants, bounded=False)
+                plan = plan_for(job, task, scenario, network)
             except InfeasibleError:
                 found.append([None] * (3 + 3 * len(arm.channels)))
                 continue
-            (rounds, reached), keys = _rounds(job, task, plan), scenario.emulation
+            (rounds, reached), keys = rounds_under(job, task, plan), scenario.emulation
             schedule = accounted(plan.schedule, scenario.accounting)
             planned_s = rounds * (schedule.round_s + len(schedule.phases) * (keys.downlink_time + keys.station_time))
             numbers: list[Any] = [plan.delay_s, planned_s, reached]
@@ -125,7 +116,8 @@ def _conclude(job: Job, results: list[Any]) -> Findings:
                 "compared": len(kept),
             }
             rows.append(row | _statistics(*kept[:, :3].T, *kept[:, 3 + 3 * k : 6 + 3 * k].T))
-    findings = {"method": job.scenario.unlearning.methods[0], "best_bounds": _best_bounds(rows)}
+    findings: Json = {"method": job.scenario.unlearning.methods[0], "best_bounds": _best_bounds(rows)}
+    findings["own_plan"] = not under_papers_plan(job.scenario)
     return Findings(rows, findings, tables={"links": by_link} if by_link else {})
 
 

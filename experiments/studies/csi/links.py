@@ -17,6 +17,7 @@ from funemu.emulator.scenario.loading import change
 from funemu.emulator.setup.task import Task, cell_for
 from funemu.emulator.summary import Json
 from funemu.experiments.rows import groups
+from funemu.experiments.studies.csi.rounds import under_papers_plan
 from funemu.experiments.studies.study import Job
 from funemu.models.errors import InfeasibleError
 
@@ -38,29 +39,28 @@ def error_size(job: Job) -> float:
     return min(job.values("channel.error_size"), key=lambda size: abs(size - _USUAL_SIZE))
 
 
-def _cases(job: Job) -> dict[tuple[str, ...], tuple[Scenario, ...]]:
+def _cases(job: Job, base: Scenario) -> dict[tuple[str, ...], tuple[Scenario, ...]]:
     """Each with the true error, with a tiny one, and with none."""
     lasts = [name for name in _LASTING if name != "round" or job.scenario.channel.error_lasts == name]
     cases = {}
-    for case in product(("paper", "protocol"), lasts, job.values("channel.error"), job.values("channel.link")):
+    accountings = ["paper"] * under_papers_plan(job.scenario) + ["protocol"]
+    for case in product(accountings, lasts, job.values("channel.error"), job.values("channel.link")):
         keys = dict(zip(("emulation.accounting", *(f"channel.{key}" for key in _KEYS[1:])), case, strict=True))
         sizes = (error_size(job), TINY_ERROR, 0.0)
-        cases[case] = tuple(change(_base(job), keys | {"channel.error_size": size}) for size in sizes)
+        cases[case] = tuple(change(base, keys | {"channel.error_size": size}) for size in sizes)
     return cases
-
-
-def _base(job: Job) -> Scenario:
-    return change(job.scenario, {"plan.scheme": job.values("plan.scheme")[0], "network.csi_error": 0.0})
 
 
 def work(job: Job, task: Task, draw: int, rounds_of: Callable[[Plan], int]) -> Iterator[Json]:
     """One network's times in each case, over several draws of the errors. None is a run that fails."""
-    base = job.once("links base", lambda: _base(job)).at_draw(draw)
+    common = change(task.scenario, {"plan.scheme": job.values("plan.scheme")[0], "network.csi_error": 0.0})
+    base = common.at_draw(draw)
     cell = cell_for(task, base, job.sources)
     unguarded = replace(cell.network, csi_error=np.zeros(len(cell.network.ids)))
     task = replace(task, scenario=base, cell=replace(cell, network=unguarded))
+    name = "retrain" if under_papers_plan(base) else base.unlearning.methods[0]
     try:
-        plan_at = plans_by_guard(task, plan_and_train(task, timed=False))
+        plan_at = plans_by_guard(task, plan_and_train(task, timed=False), name)
     except InfeasibleError:
         return
     replays = [Replay(job.scenario.at_draw(_CHANNELS * draw + k), cell.planned.ids) for k in range(_CHANNELS)]
@@ -71,7 +71,7 @@ def work(job: Job, task: Task, draw: int, rounds_of: Callable[[Plan], int]) -> I
         schedule, rounds = accounted(plan.schedule, scenario.accounting), rounds_of(plan)
         return [run.time_s if (run := replay.time(scenario, schedule, rounds)) else None for replay in replays]
 
-    for case, (true, tiny, exact) in job.once("links cases", lambda: _cases(job)).items():
+    for case, (true, tiny, exact) in job.once("links cases", lambda: _cases(job, common)).items():
         guard = best_guard(replace(task, scenario=true.at_draw(draw)), plan_at)
         yield dict(zip(_KEYS, case, strict=True)) | {
             "guard": guard,
