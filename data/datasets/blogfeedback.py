@@ -8,6 +8,7 @@ import math
 import zipfile
 from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -122,12 +123,24 @@ def _blocks(member: _Member, where: str) -> Iterator[Floats]:
 
 def _parse(lines: dict[int, str], where: str) -> Floats:
     try:
-        block = np.loadtxt(list(lines.values()), delimiter=",", comments=None, ndmin=2)
+        block = _numbers(list(lines.values()))
         if block.shape[1] == FEATURES + 1 and np.isfinite(block).all() and (block[:, -1] >= 0).all():
             return block
     except ValueError:
         pass
     raise InputError(f"{where}, {_first_fault(lines)}. The file is damaged. {_GET_A_COPY}")
+
+
+def _numbers(lines: list[str]) -> Floats:
+    """Arrow is five times quicker, and NumPy also takes spaces around a cell."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    cells = pc.split_pattern(pc.ascii_trim_whitespace(pa.array(lines)), ",")
+    if len(pc.unique(pc.list_value_length(cells))) == 1:
+        with suppress(pa.ArrowInvalid):
+            return cells.flatten().cast(pa.float64()).to_numpy().reshape(len(lines), -1)
+    return np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
 
 
 def _first_fault(lines: dict[int, str]) -> str:

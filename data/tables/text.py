@@ -60,8 +60,9 @@ def to_utf8(raw: bytes, where: str, encoding: str | None = None) -> tuple[bytes,
     A byte-order mark decides the encoding, then `encoding`, then the bytes: UTF-16, UTF-8 or Windows-1252.
     """
     used = find_encoding(raw, encoding)
+    plain = used == "UTF-8" and raw.isascii()
     try:
-        text = raw if used == "UTF-8" and raw.isascii() else raw.decode(used).lstrip("\ufeff").encode()
+        text = raw if plain else raw.decode(used).lstrip("\ufeff").encode()
     except UnicodeError as error:
         if b"\0" in raw and "16" not in used and "32" not in used:
             raise not_text(where, raw.count(b"\n", 0, raw.index(b"\0")) + 1) from None
@@ -70,7 +71,7 @@ def to_utf8(raw: bytes, where: str, encoding: str | None = None) -> tuple[bytes,
         raise InputError(f"{where}, row {row}: this is not {printable(used)} text. {fix}") from None
     if b"\0" in text:
         raise not_text(where, text.count(b"\n", 0, text.index(b"\0")) + 1)
-    for line_end in map(str.encode, _LINE_ENDS):
+    for line_end in () if plain and b"\r" not in text else map(str.encode, _LINE_ENDS):
         if line_end[:1] in text:  # One byte is found far more quickly than several.
             text = text.replace(line_end, b"\n")
     return text.removesuffix(b"\x1a"), used  # DOS tools end a file with Ctrl-Z.

@@ -43,7 +43,7 @@ def test_any_file_gives_finite_numbers_or_a_printable_error(folder, content, use
 
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-9999, 9999)
-IDS = st.text('ab07é,;|" ', min_size=1, max_size=5).map(str.strip).filter(bool)
+IDS = st.text('ab07é,;|" ', min_size=1, max_size=5).map(str.strip).filter(lambda user: user != "")
 
 
 @given(

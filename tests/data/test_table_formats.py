@@ -19,6 +19,7 @@ from funemu.data import limits
 from funemu.data.dataset import Column
 from funemu.data.errors import InputError
 from funemu.data.sources import load_dataset, may_name_owners
+from funemu.data.tables.formats import delimited
 
 SHEET = "xl/worksheets/sheet1.xml"
 
@@ -196,3 +197,13 @@ def test_a_folder_of_something_else(tmp_path):
     (tmp_path / "t.csv").write_bytes(CSV)
     with pytest.raises(InputError, match=r"is a folder .* Give a table by its own path"):
         load_dataset(str(tmp_path))
+
+
+@pytest.mark.parametrize("before", range(2062, 2076))
+def test_a_line_end_inside_quotes_may_fall_where_a_block_ends(tmp_path, monkeypatch, before):
+    """Both halves of the cell would pass for rows. The block ends after 8,292 bytes, which several cases hit."""
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 100)
+    rows = "1,a\n" * before + '2,"b\n3,cccccccccccccccccccccc"\n' + "4,d\n" * 3000
+    (tmp_path / "t.csv").write_text("x,y\n" + rows)
+    dataset = load_dataset(str(tmp_path / "t.csv"))
+    assert len(dataset.train) == before + 3001 and dataset.labels == ("a", "b\n3," + "c" * 22, "d")

@@ -115,7 +115,8 @@ def _parse(body: pa.Buffer, separator: str, width: int, has_quotes: bool) -> lis
         return "error" if plain(row.text.replace(separator, "")) else "skip"
 
     names = list(map(str, range(width)))
-    # Arrow's threads are never given a Python function to call.
+    # Arrow's threads are never given a Python function to call. Without `newlines_in_values` it is twice as quick,
+    # but silently splits a quoted cell whose line end falls at the end of a block.
     for handler in (None, skip_blank):
         with suppress(pa.ArrowInvalid):
             return csv.read_csv(
@@ -151,9 +152,15 @@ def _without_blank_rows(columns: list[Cells]) -> list[Cells]:
 
 def _row_numbers(text: bytes, rows: _Rows, first_row: int, count: int) -> Callable[[int], int]:
     """Where some lines are not rows, the text is kept, and searched when a message needs a row's number."""
-    if text.count(b"\n") + (not text.endswith(b"\n")) == first_row - 1 + count:
+    if _count_line_ends(text) + (not text.endswith(b"\n")) == first_row - 1 + count:
         return first_row.__add__
     return lambda index: next(islice((row for row, _, _ in rows() if row >= first_row), index, None), first_row + index)
+
+
+def _count_line_ends(text: bytes) -> int:
+    """Several times quicker than `bytes.count`."""
+    codes = np.frombuffer(text, np.uint8)
+    return sum(int(np.count_nonzero(codes[k : k + _BLOCK_BYTES] == 10)) for k in range(0, len(codes), _BLOCK_BYTES))
 
 
 def _refuse_open_quote(text: bytes, separator: str, where: str) -> None:
