@@ -55,7 +55,9 @@ def chunks(folder):
 
 @pytest.mark.parametrize("stop", [lambda pid: os.killpg(pid, signal.SIGINT), lambda pid: os.kill(pid, signal.SIGKILL)])
 def test_the_same_command_resumes_to_the_same_table(funemu, table, stop):
-    process = subprocess.Popen([*FUNEMU, *SWEEP, "--jobs", "2"], stderr=subprocess.PIPE, text=True, process_group=0)
+    # Under a shell's `&` the tests ignore Ctrl-C, and a child would inherit that.
+    hearing = {"process_group": 0, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    process = subprocess.Popen([*FUNEMU, *SWEEP, "--jobs", "2"], stderr=subprocess.PIPE, text=True, **hearing)
     until(lambda: len(chunks("runs")) >= 3)
     stop(process.pid)
     # This returns only when the workers, which hold the pipe too, have gone.

@@ -72,7 +72,7 @@ def test_the_readme_shows_the_real_verdict(funemu, blogfeedback_path):
 
 
 def test_the_reference_has_every_key_as_it_is():
-    reference = text_of("scenario.md")
+    reference = text_of("scenario.md").partition("## Top level")[2]
     for key, field in known_keys():
         default = "none" if field.examples else f"`{toml_value(field.default)}`"
         assert f"| `{key.rpartition('.')[2]}` | {default} | {field.description}" in reference
