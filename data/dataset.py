@@ -36,7 +36,7 @@ class Column:
 
     name: str
     kind: Literal["number", "flag", "date", "text"] = "number"  # a flag is 0 or 1, and a date is in days since 1970
-    texts: tuple[str, ...] = ()  # in sorted order
+    texts: tuple[str, ...] = ()  # in sorted order, unless there are very many
 
 
 @dataclass(frozen=True)

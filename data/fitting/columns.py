@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +81,8 @@ def fit_columns(dataset: Dataset, fitted: Indices, *, keep_plain: bool, most_cat
     if plain or set(roles) == {"id"}:
         roles = ["kept id" if role == "id" else role for role in roles]
     numbers = [c for c, role in enumerate(roles) if role in ("number", "flag", "date", "kept id")]
-    categories = _categories(sample, [c for c, role in enumerate(roles) if role == "category"], most_categories)
+    texts = {c: columns[c].texts for c, role in enumerate(roles) if role == "category"}
+    categories = _categories(sample, texts, most_categories)
     marked = [c for c in numbers if gaps[c] >= _MARKED_GAPS]
     width = len(numbers) + len(marked) + sum(len(codes) for _, codes in categories)
     notes = _notes(columns, roles, sample, dict(categories))
@@ -121,19 +122,20 @@ def _is_row_id(name: str, values: Floats, head: Floats) -> bool:
     return bool(np.all(steps > 0) and np.median(steps) == 1)
 
 
-def _categories(sample: Floats, columns: Sequence[int], most: int) -> list[tuple[int, Floats]]:
-    """Codes follow the sorted texts, so their order does not depend on what other rows hold."""
+def _categories(sample: Floats, texts: Mapping[int, Sequence[str]], most: int) -> list[tuple[int, Floats]]:
+    """They are ordered by their texts, since their codes may depend on what other rows hold."""
     found = []
-    for column in columns:
+    for column, names in texts.items():
         values = sample[:, column]
         codes, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        if len(codes) == 2 and counts.sum() == len(values):
-            codes, counts = codes[1:], counts[1:]  # One feature tells two values apart.
-        found += [(-count, column, code) for code, count in zip(codes, counts, strict=True) if count > 1]
+        seen = sorted((names[int(code)], code, count) for code, count in zip(codes, counts, strict=True))
+        if len(seen) == 2 and counts.sum() == len(values):
+            seen = seen[1:]  # One feature tells two values apart.
+        found += [(-count, column, name, code) for name, code, count in seen if count > 1]
     chosen = defaultdict(list)
-    for _, column, code in sorted(found)[:most]:
+    for _, column, _, code in sorted(sorted(found)[:most], key=lambda category: category[1:]):
         chosen[column].append(code)
-    return [(column, np.sort(chosen[column])) for column in sorted(chosen)]
+    return [(column, np.array(codes)) for column, codes in chosen.items()]
 
 
 def _notes(columns: Sequence[Column], roles: Sequence[str], sample: Floats, used: dict[int, Floats]) -> tuple[str, ...]:

@@ -30,6 +30,7 @@ from funemu.data.tables.table import Table
 
 _TRUE, _FALSE = r"(?i:true)|1", r"(?i:false)|0"
 _MOST_LEVELS = 20
+_MOST_SORTED = 10_000  # More are nearly always free text, which would take longer to sort than to read.
 _MOST_THREADS = 4
 _ROWS_FOR_THREADS = 10_000
 _FAILED_NUMBER = rf"{FORMULA_ERROR}|[+-]?(?i:inf|infinity)"
@@ -169,13 +170,12 @@ def _flags(cells: pa.Array) -> Floats:
 
 
 def _text(name: str, written: Distinct, remark: str = "") -> ReadColumn:
-    # Cells that differed only in spaces or quotes are the same by now, and share a rank.
-    present = mask(written.cells.is_valid())
-    positions = pc.rank(written.cells, tiebreaker="dense").to_numpy().astype(np.intp) - 1
-    examples = np.empty(positions[present].max(initial=-1) + 1, np.intp)
-    examples[positions[present]] = np.flatnonzero(present)
-    texts = tuple(strings(written.cells.take(examples)))
-    return ReadColumn(Column(name, "text", texts), written.by_row(np.where(present, positions, np.nan)), remark)
+    encoded = written.cells.dictionary_encode()  # Cells that differed only in spaces or quotes are the same by now.
+    texts, positions = encoded.dictionary, encoded.indices
+    if len(texts) <= _MOST_SORTED:
+        order = pc.sort_indices(texts)
+        texts, positions = texts.take(order), pc.sort_indices(order).take(positions)
+    return ReadColumn(Column(name, "text", tuple(strings(texts))), written.by_row(floats(positions)), remark)
 
 
 def _dates(name: str, written: Distinct) -> ReadColumn | Unusable:

@@ -65,18 +65,18 @@ def _keys(names: Sequence[str]) -> list[tuple[str, int]]:
     return keys
 
 
-def share_texts(train: ReadColumn, test: ReadColumn) -> tuple[ReadColumn, ReadColumn]:
-    """Both, with their text as positions in one sorted list."""
-    if train.column.kind != "text":
-        return train, test
-    column = Column(train.column.name, "text", tuple(sorted({*train.column.texts, *test.column.texts})))
+def share_texts(*parts: ReadColumn) -> tuple[ReadColumn, ...]:
+    """The parts of a column, with their text as positions in one sorted list."""
+    if parts[0].column.kind != "text":
+        return parts
+    column = Column(parts[0].column.name, "text", tuple(sorted({text for part in parts for text in part.column.texts})))
     positions = {text: position for position, text in enumerate(column.texts)}
 
     def moved(entry: ReadColumn) -> ReadColumn:
         new = np.array([*(positions[text] for text in entry.column.texts), np.nan])
         return ReadColumn(column, new[np.nan_to_num(entry.values, nan=-1).astype(np.intp)])
 
-    return moved(train), moved(test)
+    return tuple(map(moved, parts))
 
 
 def unseen_labels(train: ReadColumn, test: ReadColumn) -> list[str]:

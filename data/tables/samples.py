@@ -54,7 +54,7 @@ def read_samples(
     table = replace(table, columns=(), row_number=int, test=None)  # The cells make room for the matrix.
     if len(parts[0][0].values) > _BLOCK_CELLS:
         pa.default_memory_pool().release_unused()
-    labels, targets = _targets([part[-1] for part in parts], table.has_classes)
+    labels, targets = _targets(matching.share_texts(*(part[-1] for part in parts)), table.has_classes)
     train, *rest = (Rows(_matrix(part[:-1]), values) for part, values in zip(parts, targets, strict=True))
     columns = tuple(entry.column for entry in parts[0][:-1])
     return Dataset(

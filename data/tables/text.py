@@ -13,6 +13,7 @@ from funemu.data.tables.formats.signatures import binary_format
 
 FALLBACK_ENCODING = "Windows-1252"
 
+_GLANCE = 4096
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "UTF-32"),
@@ -59,8 +60,9 @@ def to_utf8(raw: bytes, where: str, encoding: str | None = None) -> tuple[bytes,
 
     A byte-order mark decides the encoding, then `encoding`, then the bytes: UTF-16, UTF-8 or Windows-1252.
     """
-    used = find_encoding(raw, encoding)
-    plain = used == "UTF-8" and raw.isascii()
+    is_ascii = raw.isascii()
+    used = find_encoding(raw[:_GLANCE] if is_ascii else raw, encoding)
+    plain = is_ascii and used == "UTF-8"
     try:
         text = raw if plain else raw.decode(used).lstrip("\ufeff").encode()
     except UnicodeError as error:
@@ -104,7 +106,7 @@ def _check_encoding(encoding: str) -> None:
 
 def _guess_encoding(raw: bytes) -> str:
     # Digits and Latin letters in UTF-16 have a zero in every other byte.
-    start = raw[:4096]
+    start = raw[:_GLANCE]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
         return "UTF-16-LE" if odd > even else "UTF-16-BE"

@@ -8,7 +8,9 @@ import pytest
 
 from funemu.data.dataset import Column
 from funemu.data.errors import InputError
+from funemu.data.fitting.columns import fit_columns
 from funemu.data.sources import load_dataset
+from funemu.data.tables import columns
 
 GAP = np.nan
 DAYS = [date(2024, 1, 31), date(2023, 12, 5)]
@@ -220,3 +222,19 @@ def test_ids_that_look_alike_get_a_note(load):
 def test_the_header_is_told_from_the_data(load, text, names, rows):
     dataset = load(text)
     assert ([column.name for column in dataset.columns], len(dataset.train)) == (names, rows)
+
+
+def test_texts_too_many_to_sort_give_the_same_features_and_classes(load, monkeypatch):
+    def shared():
+        rows = "".join(f"{town},{'nm'[k % 2]},{'zyx'[k % 3]}\n" for k, town in enumerate("dcbacbadab" * 3))
+        dataset = load("town,kind,y\n" + rows)
+        encoder = fit_columns(dataset, np.arange(30), keep_plain=False, most_categories=4)
+        return dataset, encoder.encode(dataset.train.features[:4].copy()).tolist()
+
+    usual, features = shared()
+    monkeypatch.setattr(columns, "_MOST_SORTED", 1)
+    unsorted, same = shared()
+    assert unsorted.columns[0].texts == tuple("dcba") and usual.columns[0].texts == tuple("abcd")
+    # Of a, b, c, d and n, the rarest are c and d, and the later text gives way.
+    assert same == features == [[0, 0, 0, 1], [0, 0, 1, 0], [0, 1, 0, 1], [1, 0, 0, 0]]
+    assert (unsorted.labels, unsorted.train.targets[:3].tolist()) == (tuple("xyz"), [2, 1, 0])

@@ -199,11 +199,12 @@ def test_a_folder_of_something_else(tmp_path):
         load_dataset(str(tmp_path))
 
 
+@pytest.mark.parametrize("after", [0, 30, 3000])
 @pytest.mark.parametrize("before", range(2062, 2076))
-def test_a_line_end_inside_quotes_may_fall_where_a_block_ends(tmp_path, monkeypatch, before):
+def test_a_line_end_inside_quotes_may_fall_where_a_block_ends(tmp_path, monkeypatch, before, after):
     """Both halves of the cell would pass for rows. The block ends after 8,292 bytes, which several cases hit."""
     monkeypatch.setattr(delimited, "_BLOCK_BYTES", 100)
-    rows = "1,a\n" * before + '2,"b\n3,cccccccccccccccccccccc"\n' + "4,d\n" * 3000
+    rows = "1,a\n" * before + '2,"b\n3,cccccccccccccccccccccc"\n' + "4,d\n" * after + "4,d\n"
     (tmp_path / "t.csv").write_text("x,y\n" + rows)
     dataset = load_dataset(str(tmp_path / "t.csv"))
-    assert len(dataset.train) == before + 3001 and dataset.labels == ("a", "b\n3," + "c" * 22, "d")
+    assert len(dataset.train) == before + after + 2 and dataset.labels == ("a", "b\n3," + "c" * 22, "d")

@@ -53,12 +53,14 @@ def read_delimited(content: Content, encoding: str | None, known: Collection[str
     rows = partial(_records, text, separator, where)
     layout = find_layout(list(islice(rows(), HEAD_ROWS)), where, known, separator)
     row_number: Callable[[int], int]
-    if columns := _read_even_rows(text, separator, layout):
-        row_number = _row_numbers(text, rows, layout.first_row, len(columns[0]))
+    first, lines = layout.first_row, _count_lines(text) - (layout.first_row - 1)
+    if columns := _read_even_rows(text, separator, layout, lines):
+        row_number = first.__add__ if len(columns[0]) == lines else partial(_find_row, rows, first)
     else:
         numbers, columns = gather(rows(), layout, where, separator)
         row_number = numbers.__getitem__
-    if b'"' in text and any(_holds(cells, b"\n") for cells in columns):
+    top = -1 if len(columns[0]) == lines else 0  # Where each line is a row, only the last can hold a line end.
+    if b'"' in text and any(_holds(cells[top:], b"\n") for cells in columns):
         _refuse_open_quote(text, separator, where)
     guessed = encoding is None and used_encoding == FALLBACK_ENCODING
     note = f"it is not UTF-8, so it was read as {FALLBACK_ENCODING}. Set data.encoding if names look wrong."
@@ -92,7 +94,7 @@ def _single_spaced(text: bytes) -> bytes:
     return re.sub(rb"\n#.*", b"\n", text) if b"#" in text else text
 
 
-def _read_even_rows(text: bytes, separator: str, layout: Layout) -> list[Cells] | None:
+def _read_even_rows(text: bytes, separator: str, layout: Layout, lines: int) -> list[Cells] | None:
     """The columns by Arrow's reader; None for text that it would read differently from Python's, or not at all."""
     body = io.BytesIO(text)
     start = sum(map(len, islice(body, layout.first_row - 1)))
@@ -100,7 +102,12 @@ def _read_even_rows(text: bytes, separator: str, layout: Layout) -> list[Cells] 
     end, has_quotes = layout.margin + len(layout.names), b'"' in text
     if written < end or not separator.isascii():
         return None
-    if not (columns := _parse(pa.py_buffer(text)[start:], separator, written, has_quotes)):
+    parse = partial(_parse, pa.py_buffer(text)[start:], separator, written)
+    columns = parse(cells_span_lines=False)
+    # That is the quicker way, but it may cut a quoted cell at a line end: it drops that row, or keeps the line end.
+    if has_quotes and (not columns or len(columns[0]) != lines or any(_holds(cells, b"\n") for cells in columns)):
+        columns = parse(cells_span_lines=True)
+    if not columns:
         return None
     # Arrow takes a quote after a space for text.
     if has_quotes and any(_holds(cells, b' "') and matches(cells, '(?s) +".*').any() for cells in columns):
@@ -110,21 +117,19 @@ def _read_even_rows(text: bytes, separator: str, layout: Layout) -> list[Cells] 
     return _without_blank_rows(columns[layout.margin : end])
 
 
-def _parse(body: pa.Buffer, separator: str, width: int, has_quotes: bool) -> list[Cells] | None:
+def _parse(body: pa.Buffer, separator: str, width: int, *, cells_span_lines: bool) -> list[Cells] | None:
     def skip_blank(row: csv.InvalidRow) -> str:
         return "error" if plain(row.text.replace(separator, "")) else "skip"
 
     names = list(map(str, range(width)))
-    # Arrow's threads are never given a Python function to call. Without `newlines_in_values` it is twice as quick,
-    # but silently splits a quoted cell whose line end falls at the end of a block.
-    for handler in (None, skip_blank):
+    for handler in (None, skip_blank):  # Arrow's threads are never given a Python function to call.
         with suppress(pa.ArrowInvalid):
             return csv.read_csv(
                 pa.BufferReader(body),
                 csv.ReadOptions(
                     column_names=names, use_threads=handler is None, block_size=_BLOCK_BYTES + 4096 * width
                 ),
-                csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes, invalid_row_handler=handler),
+                csv.ParseOptions(delimiter=separator, newlines_in_values=cells_span_lines, invalid_row_handler=handler),
                 csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
             ).columns
     return None
@@ -136,7 +141,9 @@ def _holds(cells: pa.ChunkedArray, part: bytes) -> bool:
 
 
 def _is_blank(cells: Cells) -> Mask:
-    return matches(cells, _BLANK) if pc.max(pc.binary_length(cells)).as_py() else mask(cells.is_valid())
+    blank = ~mask(pc.ascii_is_alnum(cells))  # far quicker than the pattern
+    blank[blank] = matches(cells.filter(blank), _BLANK)
+    return blank
 
 
 def _without_blank_rows(columns: list[Cells]) -> list[Cells]:
@@ -150,17 +157,16 @@ def _without_blank_rows(columns: list[Cells]) -> list[Cells]:
     return [cells.filter(filled) for cells in columns]
 
 
-def _row_numbers(text: bytes, rows: _Rows, first_row: int, count: int) -> Callable[[int], int]:
+def _find_row(rows: _Rows, first_row: int, index: int) -> int:
     """Where some lines are not rows, the text is kept, and searched when a message needs a row's number."""
-    if _count_line_ends(text) + (not text.endswith(b"\n")) == first_row - 1 + count:
-        return first_row.__add__
-    return lambda index: next(islice((row for row, _, _ in rows() if row >= first_row), index, None), first_row + index)
+    return next(islice((row for row, _, _ in rows() if row >= first_row), index, None), first_row + index)
 
 
-def _count_line_ends(text: bytes) -> int:
+def _count_lines(text: bytes) -> int:
     """Several times quicker than `bytes.count`."""
     codes = np.frombuffer(text, np.uint8)
-    return sum(int(np.count_nonzero(codes[k : k + _BLOCK_BYTES] == 10)) for k in range(0, len(codes), _BLOCK_BYTES))
+    ends = sum(int(np.count_nonzero(codes[k : k + _BLOCK_BYTES] == 10)) for k in range(0, len(codes), _BLOCK_BYTES))
+    return ends + (not text.endswith(b"\n"))
 
 
 def _refuse_open_quote(text: bytes, separator: str, where: str) -> None:
