@@ -104,5 +104,10 @@ def listed(names: Sequence[str], most: int = 5) -> str:
     return ", ".join(names[:most]) + more
 
 
+def named(method: str) -> str:
+    """A method's name for a sentence, in quotes where it would turn the sentence's meaning round."""
+    return repr(method) if method in ("not", "none") else method
+
+
 def joined(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

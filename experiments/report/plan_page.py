@@ -1,7 +1,18 @@
 """A plan, in words and as a table."""
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.page import Page, Section, Table, counted, number, paragraphs, percent, quantity, seconds
+from funemu.experiments.report.page import (
+    Page,
+    Section,
+    Table,
+    counted,
+    named,
+    number,
+    paragraphs,
+    percent,
+    quantity,
+    seconds,
+)
 
 _MOST_DEVICES = 200
 _SYMBOLS = {
@@ -52,13 +63,13 @@ def promise(plan: Json, confidence: float | None = None) -> str:
     spread = f" It may take {seconds(low)} to {seconds(high)}." if low < high and plan["basis"] == "forecast" else ""
     worst = f" The tighter bound guarantees {seconds(plan['worst_case_s'])}." if plan["worst_case_s"] else ""
     return (
-        f"{_VERBS[plan['basis']]} {seconds(plan['delay_s'])} for {plan['method']}: "
+        f"{_VERBS[plan['basis']]} {seconds(plan['delay_s'])} for {named(plan['method'])}: "
         f"{counted(round(plan['rounds']), 'round')}{each} ({plan['scheme']}).{spread}{worst}{sure}"
     )
 
 
 def _opening(plan: Json) -> str:
-    time, method = seconds(plan["delay_s"]), plan["method"]
+    time, method = seconds(plan["delay_s"]), named(plan["method"])
     if plan["basis"] == "bound":
         doubt = "" if plan["bound_applies"] else ", though its proof does not cover this case"
         return f"With this allocation, the paper promises to forget within {time}{doubt}."

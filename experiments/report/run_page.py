@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.page import Block, Page, Section, Table, counted, number, paragraphs, seconds
+from funemu.experiments.report.page import Block, Page, Section, Table, counted, named, number, paragraphs, seconds
 from funemu.experiments.report.plan_page import allocation, optimality, promise, symbols
 from funemu.experiments.report.run import charts, remarks, tables
 from funemu.experiments.report.run.opening import opening, title
@@ -25,7 +25,7 @@ def run_page(run: Json, rounds: list[Json], events: Callable[[], Iterator[Json]]
         Section("Forgetting audit", _audit(run)),
         Section("Predictions and traffic", _details(run)),
         Section(
-            "Allocation" + ("" if follows_paper(run) else f" for {plan['method']}"),
+            "Allocation" + ("" if follows_paper(run) else f" for {named(plan['method'])}"),
             [*optimality(plan), *charts.cell(run), *allocation(plan)],
         ),
         Section("About this run", _about(run)),
@@ -62,11 +62,13 @@ def _ladder(run: Json) -> Section:
         blocks.append(charts.ladder(ladder))
     calm = max(k for k, rung in enumerate(rungs) if rung["name"] not in ("channel", "events"))
     telling = len({time for _, time in rows[calm:]}) > 1
-    return Section(f"From promise to outcome, for {ladder['method']}", blocks, on_screen=telling)
+    return Section(f"From promise to outcome, for {named(ladder['method'])}", blocks, on_screen=telling)
 
 
 def _audit(run: Json) -> list[Block]:
-    kinds = [f"{name} is {'' if m['exact'] else 'not '}exact: {m['dependence']}." for name, m in ranked(run).items()]
+    kinds = [
+        f"{named(name)} is {'' if m['exact'] else 'not '}exact: {m['dependence']}." for name, m in ranked(run).items()
+    ]
     if not run["audit"]["methods"]:
         return ["The audit is off.", *kinds]
     return [

@@ -88,6 +88,7 @@ def test_eight_methods_under_fedavg(told):
         (LBFGS | {"unlearning.requests": [{"user": "u2", "at": "1 s"}]}, "counted from the first request"),
         (DANE | {"learning.max_rounds": 2}, "retrain forgot, but stopped short"),
         (DANE | {"plan.model": "measured", "unlearning.methods": ["retrain"]}, "The plan predicted"),
+        (LBFGS | {"unlearning.methods": ["none"], "learning.accuracy": 0.5}, "to a good model was 'none', in"),
         (FEDAVG | {"unlearning.methods": ["retrain"], "unlearning.classes": ["2"]}, "forgot class '2'"),
     ],
 )

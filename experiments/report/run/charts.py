@@ -9,7 +9,7 @@ import numpy as np
 from funemu.emulator.engine.trace import STATION
 from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import COLOURS, legend, line_style, log_scale, short
-from funemu.experiments.report.page import Chart, number, seconds
+from funemu.experiments.report.page import Chart, named, number, seconds
 from funemu.experiments.report.run.stored import follows_paper, has_gap
 
 _SINCE = "Emulated time since the request (s)"
@@ -100,7 +100,7 @@ def timeline(run: Json, events: Callable[[], Iterator[Json]]) -> list[Chart]:
         legend(axes, 3)
 
     some = f", for the first {_DEVICES_SHOWN} devices" if len(run["plan"]["devices"]) > _DEVICES_SHOWN else ""
-    return [Chart("timeline", f"The first rounds of {method}{some}. White is waiting.", draw, height=4.2)]
+    return [Chart("timeline", f"The first rounds of {named(method)}{some}. White is waiting.", draw, height=4.2)]
 
 
 def ladder(ladder: Json) -> Chart:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from funemu.emulator.summary import Json
-from funemu.experiments.report.page import joined, number, percent, quantity, seconds
+from funemu.experiments.report.page import joined, named, number, percent, quantity, seconds
 from funemu.experiments.report.run.stored import ranked
 from funemu.models.protocol.exchange import FAILURES
 
@@ -15,7 +15,7 @@ def on_outcomes(run: Json) -> Iterator[str]:
     if run["untouched_good"]:
         yield "Doing nothing already meets ε₀ for those who stay, so a good model is no sign of forgetting."
     for name, method in ranked(run).items():
-        yield from _ending(name, method)
+        yield from _ending(named(name), method)
     if run["reach"] and not run["reach"]["enough"] and "fun" in run["methods"]:
         yield run["reach"]["why"]
     for name, method in ranked(run).items():
@@ -30,7 +30,7 @@ def on_outcomes(run: Json) -> Iterator[str]:
 
 
 def on_costs(run: Json) -> Iterator[str]:
-    methods = ranked(run)
+    methods = {named(name): method for name, method in ranked(run).items()}
     if helped := [name for name, method in methods.items() if method["needs_leaver"]]:
         yield f"{joined(helped)} need{'s' * (len(helped) == 1)} the leaver's help: it must still compute and upload."
     for name, method in methods.items():

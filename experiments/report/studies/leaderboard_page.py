@@ -6,7 +6,18 @@ from typing import Any
 
 from funemu.emulator.summary import Json
 from funemu.experiments.report.drawing import legend, line_style, short
-from funemu.experiments.report.page import ABSENT, Chart, Section, Table, interval, joined, listed, number, quantity
+from funemu.experiments.report.page import (
+    ABSENT,
+    Chart,
+    Section,
+    Table,
+    interval,
+    joined,
+    listed,
+    named,
+    number,
+    quantity,
+)
 from funemu.experiments.rows import distinct, groups, where
 
 Column = tuple[str, Callable[[Json], str]]
@@ -156,9 +167,9 @@ def _winners(findings: Json) -> list[str | Table]:
         for band_hz, best in zip(findings["bands_hz"], one["by_band"], strict=True):
             if set(best["methods"]).isdisjoint(fewest):
                 others.setdefault(best["methods"][0], []).append(quantity(band_hz, "Hz"))
-        quickest = ", and ".join(f"{name} is the quickest at {joined(at)}" for name, at in others.items())
+        quickest = ", and ".join(f"{named(name)} is the quickest at {joined(at)}" for name, at in others.items())
         sentences.append(
-            f"Of the methods that {one['among']} ({one['partition']}), {fewest[0]} takes the fewest rounds, but "
+            f"Of the methods that {one['among']} ({one['partition']}), {named(fewest[0])} takes the fewest rounds, but "
             f"{quickest}."
         )
     return [
