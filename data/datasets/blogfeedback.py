@@ -5,12 +5,11 @@ Krisztian Buza (2014), UCI Machine Learning Repository, DOI 10.24432/C58S3F, CC 
 
 import io
 import math
+import re
 import zipfile
 from array import array
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from functools import partial
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +30,7 @@ BLOG_FEATURES = 50  # The first columns describe the blog, not the post.
 BLOGS = 554
 
 _FILES = "blogData_*.csv"
-_BLOCK_ROWS = 2048
+_BLOCK_BYTES = 1 << 22
 _LONGEST_LINE = 1 << 16
 _GET_A_COPY = f"Get a fresh copy from {URL}."
 
@@ -108,54 +107,63 @@ def _read_rows(members: Sequence[_Member]) -> Rows:
     return Rows(np.frombuffer(features).reshape(-1, FEATURES), np.log1p(np.frombuffer(targets)))
 
 
+def _text(member: _Member) -> io.TextIOWrapper:
+    return io.TextIOWrapper(member.open("rb"), "utf-8-sig", errors="replace")
+
+
 def _blocks(member: _Member, where: str) -> Iterator[Floats]:
     try:
-        with member.open("rb") as stream, io.TextIOWrapper(stream, "utf-8-sig", errors="replace") as text:
-            numbered = enumerate(iter(partial(text.readline, _LONGEST_LINE), ""), start=1)
-            filled = ((row, line) for row, line in numbered if not line.isspace())
-            while lines := dict(islice(filled, _BLOCK_ROWS)):
-                yield _parse(lines, where)
+        with _text(member) as text:
+            while lines := text.read(_BLOCK_BYTES) + text.readline(_LONGEST_LINE):
+                if (block := _numbers(lines)) is None:
+                    raise InputError(f"{where}, {_first_fault(member)}. The file is damaged. {_GET_A_COPY}")
+                yield block
     except (InputError, PermissionError):
         raise
     except DAMAGE as error:
         raise InputError(f"{where} is damaged ({printable(error)}). {_GET_A_COPY}") from None
 
 
-def _parse(lines: dict[int, str], where: str) -> Floats:
-    try:
-        block = _numbers(list(lines.values()))
-        if block.shape[1] == FEATURES + 1 and np.isfinite(block).all() and (block[:, -1] >= 0).all():
-            return block
-    except ValueError:
-        pass
-    raise InputError(f"{where}, {_first_fault(lines)}. The file is damaged. {_GET_A_COPY}")
-
-
-def _numbers(lines: list[str]) -> Floats:
-    """Arrow is five times quicker, and NumPy also takes spaces around a cell."""
+def _numbers(lines: str) -> Floats | None:
+    """None if a row has another length, or a cell is no valid number."""
     import pyarrow as pa
-    import pyarrow.compute as pc
+    from pyarrow import csv
 
-    cells = pc.split_pattern(pc.ascii_trim_whitespace(pa.array(lines)), ",")
-    if len(pc.unique(pc.list_value_length(cells))) == 1:
-        with suppress(pa.ArrowInvalid):
-            return cells.flatten().cast(pa.float64()).to_numpy().reshape(len(lines), -1)
-    return np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
+    names = list(map(str, range(FEATURES + 1)))
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(lines.encode()),
+            csv.ReadOptions(column_names=names),
+            csv.ParseOptions(quote_char=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=[]),
+        )
+    except pa.ArrowInvalid:
+        emptied = re.sub(r"(?m)^[^\S\n]+$", "\n", lines)  # Arrow passes over empty lines, but not over spaces.
+        return None if emptied == lines else _numbers(emptied)
+    block = np.concatenate([np.empty((0, len(names))), *(batch.to_tensor().to_numpy() for batch in table.to_batches())])
+    return block if np.isfinite(block).all() and (block[:, -1] >= 0).all() else None
 
 
-def _first_fault(lines: dict[int, str]) -> str:
-    for row, line in lines.items():
-        cells = line.rstrip("\n").split(",")
-        if len(cells) != FEATURES + 1:
-            return f"row {row}: the row has {len(cells)} cells instead of {FEATURES + 1}"
-        for column, cell in enumerate(cells, start=1):
-            try:
-                value = float(cell)
-            except ValueError:
-                value = math.nan
-            if not math.isfinite(value) or (column > FEATURES and value < 0):
-                return f"row {row}, column {column}: {quote(cell)} is not a valid number"
-    return f"rows {min(lines)} to {max(lines)}: a cell is not a valid number"
+def _first_fault(member: _Member) -> str:
+    with _text(member) as text:
+        for row, line in enumerate(iter(partial(text.readline, _LONGEST_LINE), ""), start=1):
+            if not line.isspace() and (fault := _fault_in(line)):
+                return f"row {row}{fault}"
+    return "a cell is not a valid number"
+
+
+def _fault_in(line: str) -> str:
+    cells = line.rstrip("\n").split(",")
+    if len(cells) != FEATURES + 1:
+        return f": the row has {len(cells)} cells instead of {FEATURES + 1}"
+    for column, cell in enumerate(cells, start=1):
+        try:
+            value = float(cell)
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value) or (column > FEATURES and value < 0):
+            return f", column {column}: {quote(cell)} is not a valid number"
+    return ""
 
 
 def _blogs(rows: Rows) -> Indices:

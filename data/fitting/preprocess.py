@@ -1,7 +1,7 @@
 """Preprocessing: fitted on some rows, then applied to any. Both work in blocks, so that no full-size copy is made."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -44,14 +44,8 @@ def _fit_pixels(features: Floats, fitted: Indices, encoder: Encoder) -> Transfor
 
 def _fit_scores(features: Floats, fitted: Indices, encoder: Encoder, *, compress: bool, same_length: bool) -> Transform:
     """Perhaps sign(x)·log(1 + |x|); then standardise and append 1; then perhaps give each row the same length."""
-    from sklearn import config_context
-    from sklearn.preprocessing import StandardScaler
-
-    scaler = StandardScaler(copy=False)
-    with config_context(assume_finite=True, skip_parameter_validation=True), np.errstate(all="ignore"):
-        for _, block in _blocks(features, _some(fitted), encoder, compress):
-            scaler.partial_fit(block)
-    if not np.isfinite(scaler.var_).all():
+    mean, scale = _mean_and_scale(block for _, block in _blocks(features, _some(fitted), encoder, compress))
+    if not np.isfinite(scale).all():
         raise InputError(
             'data.preprocess: the features are so large that their squares overflow. Set it to "log-scaled".'
         )
@@ -59,9 +53,8 @@ def _fit_scores(features: Floats, fitted: Indices, encoder: Encoder, *, compress
     def transform(matrix: Floats, indices: Indices) -> Floats:
         result = np.empty((len(indices), encoder.width + 1))
         for place, block in _blocks(matrix, indices, encoder, compress):
-            # Not scaler.transform, whose checks take longer than a small shard's arithmetic.
-            block -= scaler.mean_
-            block /= scaler.scale_
+            block -= mean
+            block /= scale
             block.clip(-_LARGEST_SCORE, _LARGEST_SCORE, out=block)
             stretch = np.ones(len(block))
             if same_length:
@@ -71,6 +64,17 @@ def _fit_scores(features: Floats, fitted: Indices, encoder: Encoder, *, compress
         return result
 
     return transform
+
+
+@np.errstate(all="ignore")
+def _mean_and_scale(blocks: Iterable[Floats]) -> tuple[Floats, Floats]:
+    """As scikit-learn's StandardScaler has them, whose import would add a tenth to the time of a run."""
+    parts = [(len(block), block.mean(axis=0), block.var(axis=0)) for block in blocks]
+    rows, means, variances = map(np.array, zip(*parts, strict=True))
+    mean = np.average(means, axis=0, weights=rows)
+    deviation = np.sqrt(np.average(variances + (means - mean) ** 2, axis=0, weights=rows))
+    rounding = rows.sum() * np.finfo(float).eps * np.abs(mean)  # the most that a constant column can seem to vary
+    return mean, np.where(deviation <= rounding, 1.0, deviation)
 
 
 PREPROCESSORS = {

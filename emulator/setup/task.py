@@ -115,6 +115,7 @@ class Task:
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """The last bits of a sum depend on the number of threads, and these products are too small to gain from more."""
+    import scipy.linalg  # noqa: F401 (only a BLAS that is loaded can be limited)
     import torch
     from threadpoolctl import threadpool_limits
 

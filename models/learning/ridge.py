@@ -5,16 +5,18 @@ number of local steps are then one linear map each, and equal the step-by-step r
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
+from scipy.linalg.blas import dsymv
 
 from funemu.models.arrays import Array
 from funemu.models.learning.folding import folded_step
 from funemu.models.learning.linear import LinearModel, LinearRows
 from funemu.models.learning.model import Optimum, Rows, Score, shares
 
-Map = Callable[[torch.Tensor], torch.Tensor]
+Map = Callable[[Array], Array]
 
 
 class RidgeLoss(LinearRows):
@@ -32,8 +34,6 @@ class RidgeLoss(LinearRows):
             self.spectrum, self.basis = singular**2 / len(y), basis.contiguous()
         self._hessian = self._map(ridge, self.spectrum)
         self._fold: tuple[tuple[float, int], Map] | None = None
-        self._input = torch.empty(x.shape[1], dtype=torch.float64)
-        self._input_view = self._input.numpy()
 
     def _map(self, outside: float, inside: torch.Tensor, *, often: bool = True) -> Map:
         """outside·I + Vᵀ·diag(inside)·V. Rounds are bound by memory, so it takes the form that reads less."""
@@ -41,15 +41,18 @@ class RidgeLoss(LinearRows):
         if often and 2 * len(basis) > basis.shape[1]:
             matrix = (basis.T * inside) @ basis
             matrix.diagonal().add_(outside)
-            return matrix.mv
-        return lambda v: torch.addmv(v, basis.T, torch.mv(basis, v).mul_(inside), beta=outside)
+            return partial(dsymv, 1.0, matrix.numpy().T)  # It reads one triangle, and torch has no such product.
+        aligned = torch.empty(basis.shape[1], dtype=torch.float64)
+        view = aligned.numpy()
 
-    def _apply(self, linear: Map, vector: Array) -> Array:
-        self._input_view[:] = vector
-        return linear(self._input).numpy()
+        def low_rank(vector: Array) -> Array:
+            view[:] = vector
+            return torch.addmv(aligned, basis.T, torch.mv(basis, aligned).mul_(inside), beta=outside).numpy()
+
+        return low_rank
 
     def gradient(self, weights: Array) -> Array:
-        return self._apply(self._hessian, weights) - self.moment
+        return self._hessian(weights) - self.moment
 
     def value_and_gradient(self, weights: Array) -> tuple[float, Array]:
         gradient = self.gradient(weights)
@@ -67,14 +70,14 @@ class RidgeLoss(LinearRows):
             with np.errstate(invalid="ignore"):  # steps that overflow are reported as divergence
                 inside = -folded_step(self.spectrum.numpy() + self.ridge, step_size, steps) - outside
             self._fold = (step_size, steps), self._map(outside, torch.tensor(inside))
-        return self._apply(self._fold[1], direction)
+        return self._fold[1](direction)
 
     def local_accuracy(self, direction: Array, update: Array) -> float:
         """(G_k(h) − G_k*)/(G_k(0) − G_k*) for an update h; 0 for a zero direction, which leaves nothing to solve."""
         outside = 1 / self.ridge if self.ridge else 0.0  # with no ridge, γ > 0 means that V spans everything
         inverse = self._map(outside, 1 / (self.spectrum + self.ridge) - outside, often=False)
-        residual = self._apply(self._hessian, update) + direction
-        left, whole = (vector @ self._apply(inverse, vector) for vector in (residual, direction))
+        residual = self._hessian(update) + direction
+        left, whole = (vector @ inverse(vector) for vector in (residual, direction))
         return float(left / whole) if whole else 0.0
 
 

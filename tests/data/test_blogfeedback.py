@@ -50,6 +50,14 @@ def test_zip_and_folder(tmp_path, prefix):
     assert_small_copy(load_dataset(str(tmp_path / "unpacked")))
 
 
+@pytest.mark.parametrize("block", [1, 700, 10_000])
+@pytest.mark.parametrize("end", ["\r", "\n\n", " \r\n \t\r\n"])
+def test_a_copy_that_an_editor_saved_again(tmp_path, monkeypatch, end, block):
+    monkeypatch.setattr(blogfeedback, "_BLOCK_BYTES", block)
+    files = {name: "\ufeff" + text.replace("\r\n", end).replace(",", ", ") for name, text in FILES.items()}
+    assert_small_copy(load_dataset(str(pack(tmp_path / "b.zip", files))))
+
+
 def test_the_variable_is_used_and_never_falls_back(tmp_path, monkeypatch):
     monkeypatch.delattr(download, "fetch")
     monkeypatch.setenv("FUNEMU_BLOGFEEDBACK", str(pack(tmp_path / "b.zip")))

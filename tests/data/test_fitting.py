@@ -8,6 +8,8 @@ from sklearn.preprocessing import StandardScaler
 
 from funemu.data.dataset import Rows, join_rows
 from funemu.data.errors import InputError
+from funemu.data.fitting import preprocess as preprocessing
+from funemu.data.fitting.columns import Encoder
 from funemu.data.fitting.validation import RIDGES, ridge_path
 
 OWNERS = list("bbbbbba")
@@ -187,3 +189,14 @@ def test_pixels_run_from_zero_to_one_and_stay_an_image():
     result = share_out(dataset, preprocess="auto", goal="auto")
     assert (result.image_shape, result.shards["b"].features[:3, 0].tolist()) == ((1, 1, 2), [0, 0.5, 1])
     assert share_out(dataset, preprocess="standard", goal="auto").image_shape is None
+
+
+def test_scaling_over_many_blocks_is_scikit_learns_for_constant_and_distant_columns(monkeypatch):
+    monkeypatch.setattr(preprocessing, "_BLOCK_CELLS", 28)
+    rng = np.random.default_rng(0)
+    raw = np.column_stack([np.arange(100.0), np.full(100, 0.1), rng.normal(1e6, 1, 100), rng.normal(0, 1e-20, 100)])
+    transform = preprocessing.PREPROCESSORS["scaled"].fit(raw, np.arange(100), Encoder(4))
+    others = raw + np.array([1, 1, 1, 0])
+    assert transform(others, np.arange(100))[:, :-1] == pytest.approx(
+        StandardScaler().fit(raw).transform(others), abs=1e-8
+    )
