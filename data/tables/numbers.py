@@ -73,12 +73,19 @@ def _plain_values(cells: Cells, mark: str) -> Floats | None:
 
 def find_numerals(written: Distinct, *, units: bool = True) -> Numerals:
     """Which cells are numbers. With `units`, $5, 5% and 5 kg are, if that is the column's usual unit."""
-    bare = without(beyond_ascii(written.cells, plain), GAPS_AMONG_NUMBERS)
+    bare = _minus_first(without(beyond_ascii(written.cells, plain), GAPS_AMONG_NUMBERS))
     numerals = Numerals(written, bare, matches(bare, NUMBER))
     words = bare.filter(numerals.is_word)[:_GLANCE]
     if units and 2 * matches(words, _WITH_UNIT).sum() >= len(words) > 0:
         return _without_unit(numerals)
     return numerals
+
+
+def _minus_first(cells: Cells) -> Cells:
+    """Ledgers write -1.50 as 1.50-. Among whole numbers alone, 65- may as well mean 65 and over."""
+    if not matches(cells.filter(pc.ends_with(cells, "-")), r"\d[\d.,' ]*[.,]\d+-").any():
+        return cells
+    return pc.replace_substring_regex(cells, r"^(\d[\d.,' ]*)-$", r"-\1")
 
 
 def _without_unit(numerals: Numerals) -> Numerals:
