@@ -21,7 +21,7 @@ def link_sections(rows: list[Json]) -> list[Section]:
     first = rows[0]
     shown = where(rows, accounting="protocol", error=distinct(rows, "error")[-1])
     about = (
-        f"The {shown[0]['error']} error of size {first['error_size']:g} under protocol accounting, on "
+        f"All that is for a {shown[0]['error']} error of size {first['error_size']:g} under protocol accounting, on "
         f"{counted(first['networks'], 'network')} and {counted(first['runs'], 'run')}. With perfect CSI (channel "
         f"knowledge) a run takes {seconds(shown[0]['perfect_s'])}. A guard is the error bound that the plan allows for."
     )
