@@ -45,7 +45,7 @@ def _fit_pixels(features: Floats, fitted: Indices, encoder: Encoder) -> Transfor
 def _fit_scores(features: Floats, fitted: Indices, encoder: Encoder, *, compress: bool, same_length: bool) -> Transform:
     """Perhaps sign(x)·log(1 + |x|); then standardise and append 1; then perhaps give each row the same length."""
     mean, scale = _mean_and_scale(block for _, block in _blocks(features, _some(fitted), encoder, compress))
-    if not np.isfinite(scale).all():
+    if not np.isfinite([mean, scale]).all():
         raise InputError(
             'data.preprocess: the features are so large that their squares overflow. Set it to "log-scaled".'
         )

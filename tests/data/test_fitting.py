@@ -200,3 +200,9 @@ def test_scaling_over_many_blocks_is_scikit_learns_for_constant_and_distant_colu
     assert transform(others, np.arange(100))[:, :-1] == pytest.approx(
         StandardScaler().fit(raw).transform(others), abs=1e-8
     )
+
+
+def test_a_sum_that_overflows_only_across_blocks_is_refused(monkeypatch):
+    monkeypatch.setattr(preprocessing, "_BLOCK_CELLS", 1)
+    with pytest.raises(InputError, match="squares overflow"):
+        preprocessing.PREPROCESSORS["scaled"].fit(np.full((4, 1), 1e308), np.arange(4), Encoder(1))
